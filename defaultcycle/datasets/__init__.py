@@ -1,0 +1,43 @@
+"""Example data: three public US series, and data that the package simulates from a seed."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import pandas
+
+from defaultcycle.datasets import simulated
+from defaultcycle.tables.columns import choice
+from defaultcycle.tables.periods import as_periods
+
+__all__ = ["load"]
+
+
+def _shipped(name: str) -> pandas.DataFrame:
+    installed = Path(__file__).parent / "data"
+    folder = installed if installed.is_dir() else Path(__file__).parents[2] / "datasets"
+    frame = pandas.read_csv(folder / f"{name}.csv", index_col=0)
+    return frame.set_axis(as_periods(frame.index))
+
+
+_LOADERS: dict[str, Callable[[], pandas.DataFrame]] = {
+    **{name: partial(_shipped, name) for name in ("us_bank_failures", "us_credit_cycle", "us_yield_curve")},
+    "simulated_portfolio": simulated.portfolio,
+}
+
+
+def load(name: str) -> pandas.DataFrame:
+    """Load an example table. ``docs/datasets.md`` gives the columns, sources and limits.
+
+    Parameters
+    ----------
+    name : str
+        ``"us_bank_failures"`` (annual), ``"us_credit_cycle"`` (quarterly) or ``"us_yield_curve"`` (monthly), each
+        indexed by period; or ``"simulated_portfolio"``, a simulated loan book.
+
+    Examples
+    --------
+    >>> int(dc.datasets.load("us_bank_failures").loc["2009", "defaults"])
+    140
+    """
+    return _LOADERS[choice("The dataset's name", name, _LOADERS)]()

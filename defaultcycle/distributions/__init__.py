@@ -1,0 +1,1 @@
+"""Probability laws of default rates and counts, and the quadrature behind them."""

@@ -1,0 +1,153 @@
+"""The engine for loans that default at most once, independently given the state of the cycle."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from defaultcycle._typing import Array
+from defaultcycle.distributions.normal import ndtr
+from defaultcycle.loss.conditional import Conditional
+from defaultcycle.loss.cycle import Cycle
+from defaultcycle.loss.distribution import LossDistribution
+from defaultcycle.loss.groups import Groups
+from defaultcycle.loss.lattice import Lattice, check_size, common_unit, given_unit, refine
+from defaultcycle.loss.laws import Discrete
+from defaultcycle.loss.portfolio import Book
+from defaultcycle.loss.severity import Severities
+from defaultcycle.tables.columns import distinct
+
+_ENUMERATED = 14
+_GIANTS = 5
+
+
+def bernoulli_mixture(book: Book, cycle: Cycle, name: str, loss_unit: float | None = None) -> LossDistribution:
+    """The loss distribution of a book under any `Cycle`."""
+    live = (book.loss > 0) & (book.count > 0) & (cycle.pd > 0)
+    listed = _to_enumerate(book, live) if loss_unit is None else np.zeros(0, dtype=np.int64)
+    live[listed] = False
+    body = np.flatnonzero(live)
+    loss, count = book.loss[body], book.count[body]
+    random = bool(book.lgd_sd[body].any())
+    reach = float(count @ np.where(book.lgd_sd[body] > 0, book.exposure[body], loss))
+
+    def solve(unit: float, exact: bool = False) -> tuple[Discrete, Lattice, _Solution]:
+        check_size(reach / unit, unit)
+        solution = _Solution(book, cycle, listed, body, unit, exact, as_banded=loss_unit is not None)
+        automatic = loss_unit is None
+        lattice = Lattice(unit) if exact else Lattice.banded(unit, loss, count * cycle.pd[body], automatic)
+        return solution.law(), lattice, solution
+
+    if loss_unit is not None:
+        unit = given_unit(loss_unit)
+        law, lattice, solution = solve(unit, not random and common_unit(np.append(loss, unit), unit) is not None)
+    else:
+        usable = np.clip(256 * count.sum(), 2**18, 2**24)
+        shared = None if random else common_unit(loss, reach / usable)
+        if shared is not None:
+            law, lattice, solution = solve(shared, exact=True)
+        else:
+            law, lattice, solution = refine(solve, _typical_loss(book, cycle, body), reach)
+    return LossDistribution(name, book, law, solution, lattice if len(body) else None)
+
+
+def _to_enumerate(book: Book, live: Array) -> Array:
+    """The rows kept off the lattice: all of a very small book, or a few loans that dwarf the rest."""
+    rows = np.flatnonzero(live)
+    plain = (book.count == 1) & (book.lgd_sd == 0)
+    if len(rows) <= _ENUMERATED and plain[rows].all():
+        return rows
+    loss = book.loss[rows]
+    most = min(_GIANTS, len(rows) - 1)
+    top = np.argpartition(-loss, most)[: most + 1]
+    top = rows[top[np.argsort(-loss[top])]]
+    rest = loss @ book.count[rows] - np.cumsum(book.loss[top[:-1]] * book.count[top[:-1]])
+    dwarfs = book.loss[top[:-1]] > np.minimum(rest, 50 * book.loss[top[1:]])
+    giants = top[: np.flatnonzero(dwarfs).max(initial=-1) + 1]
+    return np.asarray(giants[plain[giants]])
+
+
+def _typical_loss(book: Book, cycle: Cycle, body: Array) -> float:
+    """A guess at the 90% VaR."""
+    loss, count = book.loss[body], book.count[body]
+    bad = cycle.pd if cycle.states is not None else ndtr(cycle.probits(cycle.state_at(np.array([-1.28])))[0])
+    return float(max(np.sum(loss * count * bad[body]), np.median(loss)))
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """A book split into `listed` rows, whose outcomes are enumerated, and a `body` on a lattice."""
+
+    book: Book
+    cycle: Cycle
+    listed: Array
+    body: Array
+    unit: float
+    exact: bool
+    as_banded: bool
+
+    @cached_property
+    def _grouped(self) -> tuple[Conditional, Array, Array]:
+        """The body's conditional laws, and each of its rows' kind and group."""
+        cycle, count = self.cycle.take(self.body), self.book.count[self.body]
+        severities = Severities.of(self.book, self.unit, self.body)
+        most = len(count) if self.exact else 200 if severities.random.any() else 1500
+        severities, kind = severities.kinds(count * cycle.pd, most)
+        groups, member = Groups.of(cycle, kind, count, len(severities.size))
+        return Conditional(groups, severities, self.exact), kind, member
+
+    @cached_property
+    def _nodes(self) -> tuple[Array, Array]:
+        classes, obligors = self.cycle.take(self.listed), np.ones(len(self.listed))
+        if len(self.body):
+            conditional = self._grouped[0]
+            groups = conditional.groups
+            # A loss below one unit shows on the lattice only now and then, so it says less about the state.
+            seen = groups.matrix @ np.minimum(2 * conditional.severities.size, 1)
+            joined = {f: np.concatenate([getattr(c, f) for c in (classes, groups.classes)]) for f in ("a", "b")}
+            classes, obligors = replace(classes, a=joined["a"], b=joined["b"]), np.concatenate([obligors, seen])
+        return classes.nodes(obligors)
+
+    @cached_property
+    def _outcomes(self) -> tuple[Array, Array]:
+        """The listed loans' total loss in each of their outcomes, and its probability: states by outcomes."""
+        probits = self.cycle.take(self.listed).probits(self._nodes[0])
+        values, chances = np.zeros(1), self._nodes[1][:, None]
+        for loss, probit in zip(self.book.loss[self.listed], probits.T[:, :, None]):
+            values = np.concatenate([values, values + loss])
+            chances = np.concatenate([chances * ndtr(-probit), chances * ndtr(probit)], axis=1)
+        return values, chances
+
+    def law(self) -> Discrete:
+        values, chances = self._outcomes
+        if len(self.body) == 0:
+            return Discrete.merged(values, chances.sum(axis=0))
+        conditional = self._grouped[0]
+        total, top = np.zeros((len(values), conditional.total + 1)), 1
+        for batch in conditional.batches(*self._nodes):
+            top = max(top, int(batch.stop.max()))
+            for chance, start, probabilities in zip(chances[batch.states], batch.start, batch.laws()):
+                total[:, start : start + len(probabilities)] += chance[:, None] * probabilities
+        points = values[:, None] + self.unit * np.arange(top)
+        return (Discrete if len(values) == 1 else Discrete.merged)(points.ravel(), total[:, :top].ravel())
+
+    def means(self) -> Array:
+        return np.asarray(self.book.count * self.book.loss * self.cycle.pd)
+
+    def covariances(self) -> Array:
+        book = self.book
+        square = book.loss_square.copy()
+        if self.as_banded and len(self.body):
+            conditional, kind, _ = self._grouped
+            square[self.body] = book.loss[self.body] ** 2 + self.unit**2 * conditional.severities.variance[kind]
+        curve, first = distinct(self.cycle.a, self.cycle.b, self.cycle.group)
+        classes = self.cycle.take(first)
+        stake = np.bincount(curve, book.count * book.loss)
+        own, joint = np.zeros(len(first)), np.zeros(len(first))
+        for state, weight in zip(*classes.nodes()):
+            excess = ndtr(classes.probits(state[None])[0]) - classes.pd
+            own += weight * excess**2
+            joint += weight * (excess @ stake) * excess
+        pd = self.cycle.pd
+        alone = pd * square - (pd**2 + own[curve]) * book.loss**2
+        return np.asarray(book.count * (alone + book.loss * joint[curve]))

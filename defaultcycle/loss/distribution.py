@@ -1,0 +1,142 @@
+"""The result of every loss engine."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas
+
+from defaultcycle._typing import Array, Seed, Values
+from defaultcycle.distributions.normal import ndtr
+from defaultcycle.errors import DataError
+from defaultcycle.loss.lattice import Lattice
+from defaultcycle.loss.laws import Discrete, Law, Shares
+from defaultcycle.loss.portfolio import Book
+from defaultcycle.tables.columns import argument, like
+from defaultcycle.tables.summary import Block, Summary
+
+
+def _losses(name: str, x: Values) -> Array:
+    option = argument(name, x)
+    values = option.floats()
+    option.refuse(np.isnan(values), "it must be a number")
+    return values
+
+
+def _levels(level: Values) -> Array:
+    return argument("The level", level).levels()
+
+
+class LossDistribution:
+    """A portfolio's loss L, in the money of its exposures. The functions of `defaultcycle.loss` make one.
+
+    Methods that take a loss or a level also take an array of them.
+
+    Examples
+    --------
+    >>> losses = dc.loss.gaussian_copula(2, pd=0.02, rho=0)
+    >>> losses.value_at_risk(0.95), round(losses.expected_shortfall(0.95), 2)
+    (0.0, 0.8)
+    """
+
+    def __init__(self, name: str, book: Book | None, law: Law, shares: Shares, lattice: Lattice | None = None) -> None:
+        self._name, self._book, self._law, self._shares, self._lattice = name, book, law, shares, lattice
+
+    @cached_property
+    def _covariances(self) -> Array:
+        return self._shares.covariances()
+
+    def mean(self) -> float:
+        """The expected loss."""
+        return float(self._shares.means().sum())
+
+    def var(self) -> float:
+        """The variance, as in SciPy; for VaR see `value_at_risk`."""
+        return max(float(self._covariances.sum()), 0.0)
+
+    def std(self) -> float:
+        """The standard deviation, which some call the unexpected loss."""
+        return float(np.sqrt(self.var()))
+
+    def cdf(self, x: Values) -> Any:
+        """P(L <= x)."""
+        return like(x, self._law.cdf(_losses("x", x)))
+
+    def sf(self, x: Values) -> Any:
+        """P(L > x), summed from the tail."""
+        return like(x, self._law.sf(_losses("x", x)))
+
+    def pmf(self, x: Values) -> Any:
+        """P(L = x)."""
+        return like(x, self._law.pmf(_losses("x", x)))
+
+    def ppf(self, q: Values) -> Any:
+        """The least x with P(L <= x) >= q."""
+        return like(q, self._law.ppf(argument("The level q", q).fractions()))
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, *, seed: Seed = None) -> Any:
+        """Random losses."""
+        return self.ppf(np.random.default_rng(seed).random(size))
+
+    def value_at_risk(self, level: Values, *, interpolate: bool = False) -> Any:
+        """The least x with P(L <= x) >= `level`.
+
+        With `interpolate`, the cdf is taken as linear between lattice points, as in the 1997 CreditRisk+ manual.
+        """
+        law, levels = self._law, _levels(level)
+        var = law.ppf(levels)
+        if interpolate and isinstance(law, Discrete):
+            before = law.values[np.maximum(np.searchsorted(law.values, var) - 1, 0)]
+            if self._lattice is not None:
+                before = np.maximum(np.where(before < var, before, 0), var - self._lattice.unit)
+            var = var - (var - before) * np.maximum(1 - levels - law.sf(var), 0) / law.pmf(var)
+        return like(level, var)
+
+    def expected_shortfall(self, level: Values) -> Any:
+        """VaR + E(L - VaR)+ / (1 - level): the mean of the worst 1 - `level` of outcomes."""
+        levels = _levels(level)
+        var = self._law.ppf(levels)
+        return like(level, var + self._law.stop_loss(var) / (1 - levels))
+
+    def economic_capital(self, level: Values) -> Any:
+        """VaR less the expected loss."""
+        return self.value_at_risk(level) - self.mean()
+
+    def stop_loss(self, k: Values) -> Any:
+        """E(L - k)+, in money."""
+        return like(k, self._law.stop_loss(_losses("k", k)))
+
+    def _portfolio(self, purpose: str) -> Book:
+        if self._book is None:
+            raise DataError(f"{purpose} needs one portfolio, but this mixture's parts are for different ones.")
+        return self._book
+
+    def to_frame(self) -> pandas.DataFrame:
+        """Columns ``loss``, ``pmf``, ``cdf`` and ``sf``: every possible loss, or a continuous law's quantiles."""
+        law = self._law
+        loss = law.values if isinstance(law, Discrete) else np.unique(law.ppf(ndtr(np.linspace(-5, 5, 201))))
+        return pandas.DataFrame({"loss": loss, "pmf": law.pmf(loss), "cdf": law.cdf(loss), "sf": law.sf(loss)})
+
+    def _accuracy(self, levels: Array) -> dict[str, Sequence[Any]]:
+        """Extra columns of the summary's table."""
+        if self._lattice is None or self._lattice.noise is None:
+            return {}
+        return {"lattice error": [f"{error:.3%}" for error in self._lattice.error(self._law, levels)]}
+
+    def summary(self, levels: Sequence[float] = (0.95, 0.99, 0.999)) -> Summary:
+        """The expected loss, VaR, ES and economic capital, with the lattice's unit and estimated error."""
+        at = np.atleast_1d(_levels(levels))
+        facts: list[tuple[str, Any]] = [("Expected loss", self.mean()), ("Standard deviation", self.std())]
+        if self._book is not None:
+            facts += [("Loans", int(self._book.count.sum())), ("Total exposure", self._book.total_exposure)]
+        if self._lattice is not None:
+            facts.append(("Lattice unit", f"{self._lattice.unit:.6g}"))
+            facts.append(("Lattice error", "none (exact)" if self._lattice.noise is None else "estimated below"))
+        measures = {"VaR": self.value_at_risk(at), "ES": self.expected_shortfall(at)}
+        measures |= {"economic capital": self.economic_capital(at), **self._accuracy(at)}
+        table = pandas.DataFrame(measures, index=pandas.Index([f"{100 * a:.10g}%" for a in at], name="level"))
+        return Summary([Block.facts(facts, f"Loss distribution: {self._name}"), Block.of(table)])
+
+    def __repr__(self) -> str:
+        return f"<LossDistribution: {self._name}, expected loss {self.mean():.6g}>"

@@ -1,0 +1,104 @@
+"""Choosing the lattice on which a loss distribution is computed, and estimating what it costs in accuracy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TypeVar
+
+import numpy as np
+
+from defaultcycle._typing import Array
+from defaultcycle.errors import DataError, warn
+from defaultcycle.loss.laws import Discrete, Law
+from defaultcycle.tables.columns import scalar
+
+MAX_POINTS = 2**25
+_AUTOMATIC_POINTS = 2**22
+_TOLERANCE = 1e-3
+_LEVELS = np.array([0.9, 0.95, 0.99, 0.999, 0.9999])
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """A lattice's unit, and the variance that banding adds for each unit of money lost (None where it is exact)."""
+
+    unit: float
+    noise: float | None = None
+    automatic: bool = True
+
+    @classmethod
+    def banded(cls, unit: float, loss: Array, expected_defaults: Array, automatic: bool = True) -> "Lattice":
+        share = np.mod(loss / unit, 1)
+        noise = unit**2 * (expected_defaults @ (share * (1 - share))) / max(expected_defaults @ loss, 1e-300)
+        return cls(unit, float(noise), automatic)
+
+    def error(self, law: Law, level: Array) -> Array:
+        """An estimate of the relative error that banding leaves in VaR and ES.
+
+        Noise of variance v moves a smooth law's quantile by about v / (2 s), s being the distance over which the tail
+        falls by a factor e; it moves an atom by a few of its standard deviations; and rounding adds one unit.
+        """
+        if self.noise is None:
+            return np.zeros_like(level)
+        var = law.ppf(level)
+        scale = np.minimum(law.ppf((1 + level) / 2) - var, var - law.ppf(np.maximum(2 * level - 1, 0))) / np.log(2)
+        variance = self.noise * var
+        smooth = variance / (2 * np.maximum(scale, self.unit)) + 2 * self.unit
+        return np.divide(self.unit + np.minimum(smooth, 3 * np.sqrt(variance)), var, out=0 * var, where=var > 0)
+
+
+def given_unit(loss_unit: float) -> float:
+    option = scalar("loss_unit", loss_unit)
+    option.refuse(option.numbers() <= 0, "it must be positive, or None to have it chosen")
+    return float(loss_unit)
+
+
+def check_size(points: float, unit: float) -> None:
+    if not points <= MAX_POINTS:
+        raise DataError(
+            f"A loss_unit of {unit:.6g} needs a lattice of {points:,.0f} points, past the limit of {MAX_POINTS:,}. "
+            f"Use loss_unit={1.2 * unit * points / MAX_POINTS:.2g} or more, or None to have it chosen."
+        )
+
+
+def common_unit(loss: Array, finest: float) -> float | None:
+    """The largest unit of which every loss is a multiple, if it is at least `finest`."""
+    loss = loss[loss > 0]
+    if len(loss) == 0:
+        return 1.0
+    unit = float(loss.min())
+    while unit >= finest:
+        ratio = loss / unit
+        off = np.abs(ratio - np.rint(ratio)) > 1e-12 * ratio
+        if not off.any():
+            return unit
+        first = float(ratio[np.argmax(off)])
+        fraction = Fraction(first).limit_denominator(int(min(unit / finest, 1e9)) + 1)
+        if abs(fraction - first) > 1e-13 * first:
+            return None
+        unit /= fraction.denominator
+    return None
+
+
+def refine(solve: Callable[[float], tuple[Discrete, Lattice, T]], typical: float, reach: float) -> tuple[Discrete, Lattice, T]:
+    """Solve on finer lattices until VaR and ES are within 0.1% from the 90% level up.
+
+    `typical` is a guess at the 90% VaR, and `reach` the largest loss that the lattice must hold.
+    """
+    finest = reach / _AUTOMATIC_POINTS
+    unit = max(typical / 4000, finest)
+    while True:
+        law, lattice, rest = solve(unit)
+        error = lattice.error(law, _LEVELS)
+        if error.max() <= _TOLERANCE or unit <= finest:
+            break
+        unit = max(unit * 0.7 * _TOLERANCE / error.max(), finest)
+    if error[2:].max() > _TOLERANCE:
+        worst = 2 + int(np.argmax(error[2:]))
+        warn(
+            f"The losses span too wide a range for one lattice: the {100 * _LEVELS[worst]:g}% VaR may be off by "
+            f"{error[worst]:.2%}. summary() gives the error at each level; a smaller loss_unit reduces it."
+        )
+    return law, lattice, rest

@@ -1,0 +1,152 @@
+"""Probability laws of a loss, on plain arrays, and the interface by which an engine allocates one to loans."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from defaultcycle._typing import Array
+
+#: Losses this close, relatively, are the same point: 3 * 0.45 is 1.35.
+SAME = 1e-12
+
+
+@dataclass(frozen=True)
+class Band:
+    """A weight on losses: 1 where lower < L <= upper, `edge` where L = lower, and else 0."""
+
+    lower: float
+    upper: float = np.inf
+    edge: float = 0.0
+
+    def __call__(self, loss: Array) -> Array:
+        inside = (loss > self.lower * (1 + SAME)) & (loss <= self.upper * (1 + SAME))
+        return np.asarray(inside + self.edge * (np.abs(loss - self.lower) <= SAME * self.lower))
+
+
+class Shares(Protocol):
+    """How the rows' losses X_i, which add up to L, relate to L."""
+
+    def means(self) -> Array:
+        """E X_i."""
+
+    def covariances(self) -> Array:
+        """Cov(X_i, L)."""
+
+    def within(self, band: Band) -> Array:
+        """E[X_i band(L)]."""
+
+
+class Law(ABC):
+    @abstractmethod
+    def cdf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def sf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def pmf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def ppf(self, level: Array) -> Array: ...
+
+    @abstractmethod
+    def stop_loss(self, k: Array) -> Array: ...
+
+
+def _reached(level: Array) -> tuple[Array, Array]:
+    """The cdf and sf that count as reaching a level: a cdf equal to it but for rounding does."""
+    return level * (1 - 1e-11), (1 - level) * (1 + 1e-10) + np.where(level < 1, 2e-16, 0)
+
+
+class Discrete(Law):
+    """A law on finitely many increasing `values`."""
+
+    def __init__(self, values: Array, probabilities: Array) -> None:
+        possible = probabilities > 0
+        self.values = values[possible]
+        self.probabilities = probabilities[possible] / probabilities.sum()
+
+    @classmethod
+    def merged(cls, values: Array, probabilities: Array) -> "Discrete":
+        """The law of values in any order, some of them equal."""
+        order = np.argsort(values, kind="stable")
+        values = values[order]
+        starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > SAME * values)
+        return cls(values[starts], np.add.reduceat(probabilities[order], starts))
+
+    @cached_property
+    def _below(self) -> Array:
+        return np.concatenate([[0.0], np.minimum(np.cumsum(self.probabilities[:-1]), 1), [1.0]])
+
+    @cached_property
+    def _from(self) -> Array:
+        return np.concatenate([[1.0], np.minimum(np.cumsum(self.probabilities[:0:-1])[::-1], 1), [0.0]])
+
+    @cached_property
+    def _excess(self) -> Array:
+        """The stop-loss at each value, summed from the top so that nothing cancels."""
+        return np.concatenate([np.cumsum((self._from[1:-1] * np.diff(self.values))[::-1])[::-1], [0.0]])
+
+    def _count(self, x: Array) -> Array:
+        return np.asarray(np.searchsorted(self.values, x * (1 + SAME), side="right"))
+
+    def cdf(self, x: Array) -> Array:
+        return np.asarray(self._below[self._count(x)])
+
+    def sf(self, x: Array) -> Array:
+        return np.asarray(self._from[self._count(x)])
+
+    def pmf(self, x: Array) -> Array:
+        at = np.maximum(self._count(x) - 1, 0)
+        return np.where(np.abs(self.values[at] - x) <= SAME * self.values[at], self.probabilities[at], 0.0)
+
+    def ppf(self, level: Array) -> Array:
+        below, above = _reached(level)
+        at = np.where(level < 0.5, np.searchsorted(self._below[1:], below), np.searchsorted(-self._from[1:], -above))
+        return np.asarray(self.values[at])
+
+    def stop_loss(self, k: Array) -> Array:
+        k = np.minimum(k, self.values[-1])
+        at = np.searchsorted(self.values, k)
+        return np.asarray(self._excess[at] + self._from[at] * (self.values[at] - k))
+
+
+class Blend(Law):
+    """A mixture of laws, not all of them discrete."""
+
+    def __init__(self, laws: Sequence[Law], weights: Array) -> None:
+        self._parts = list(zip(laws, weights))
+
+    def _average(self, method: str, x: Array) -> Array:
+        return np.asarray(sum(weight * getattr(law, method)(x) for law, weight in self._parts))
+
+    def cdf(self, x: Array) -> Array:
+        return self._average("cdf", x)
+
+    def sf(self, x: Array) -> Array:
+        return self._average("sf", x)
+
+    def pmf(self, x: Array) -> Array:
+        return self._average("pmf", x)
+
+    def stop_loss(self, k: Array) -> Array:
+        return self._average("stop_loss", k)
+
+    def ppf(self, level: Array) -> Array:
+        quantiles = np.array([law.ppf(level) for law, _ in self._parts])
+        low, high = quantiles.min(axis=0) * (1 - 4 * SAME), quantiles.max(axis=0)
+        below, above = _reached(level)
+        for _ in range(120):
+            middle = (low + high) / 2
+            enough = np.where(level < 0.5, self.cdf(middle) >= below, self.sf(middle) <= above)
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+            if np.all(high - low <= 1e-15 * high):
+                break
+        for law, _weight in self._parts:  # land exactly on an atom
+            atom = law.ppf(law.cdf(high * (1 + SAME)))
+            high = np.where((law.pmf(atom) > 0) & (np.abs(atom - high) <= 3 * SAME * high), atom, high)
+        return np.asarray(high)

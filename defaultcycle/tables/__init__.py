@@ -1,0 +1,1 @@
+"""Tables in and out: checked columns, periods, files and summaries."""
