@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, xlog1py, xlogy
 
 from defaultcycle._typing import Array
 from defaultcycle.distributions.normal import LOG_ROOT_2PI, log_ndtr, ndtri
@@ -21,7 +21,13 @@ _SIDES = np.array([-1.0, 1.0])
 
 
 def log_binomial_coefficient(defaults: Array, obligors: Array) -> Array:
-    return np.asarray(gammaln(obligors + 1) - gammaln(defaults + 1) - gammaln(obligors - defaults + 1))
+    """By Stirling's series: a difference of log-gammas loses seven digits at a million obligors."""
+    x = np.array([obligors, defaults, obligors - defaults])
+    large = np.maximum(x, 100)
+    series = LOG_ROOT_2PI + np.log(large) / 2 + (1 / 12 - 1 / (360 * large**2)) / large
+    rest = np.where(x < 100, gammaln(x + 1) - xlogy(x, x) + x, series)
+    rate = defaults / np.maximum(obligors, 1)
+    return np.asarray(rest[0] - rest[1] - rest[2] - xlogy(defaults, rate) - xlog1py(x[2], -rate))
 
 
 def probit_terms(h: Array, defaults: Array, survivors: Array) -> tuple[Array, Array, Array]:

@@ -76,7 +76,9 @@ class CountLaw(ABC):
         """The least k with cdf(k) >= below, judged by whichever tail is the smaller."""
 
         def reached(k: Array) -> Array:
-            return np.where(below < 0.5, self.cdf(k) >= below * (1 - 1e-11), self.sf(k) <= above * (1 + 1e-11))
+            return np.asarray(
+                np.where(below < 0.5, self.cdf(k) >= below * (1 - 1e-11), self.sf(k) <= above * (1 + 1e-11))
+            )
 
         endless = (above == 0) & (self.var() > 0)
         low, high = np.full(below.shape, -1.0), np.full(below.shape, np.ceil(self.mean() + 4 * self.std()) + 1)

@@ -7,12 +7,13 @@ import numpy as np
 
 from defaultcycle._typing import Array
 from defaultcycle.distributions.normal import ndtr
+from defaultcycle.loss.allocation import allocate
 from defaultcycle.loss.conditional import Conditional
 from defaultcycle.loss.cycle import Cycle
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.groups import Groups
 from defaultcycle.loss.lattice import Lattice, check_size, common_unit, given_unit, refine
-from defaultcycle.loss.laws import Discrete
+from defaultcycle.loss.laws import Band, Discrete
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.loss.severity import Severities
 from defaultcycle.tables.columns import distinct
@@ -151,3 +152,15 @@ class _Solution:
         pd = self.cycle.pd
         alone = pd * square - (pd**2 + own[curve]) * book.loss**2
         return np.asarray(book.count * (alone + book.loss * joint[curve]))
+
+    def within(self, band: Band) -> Array:
+        values, chances = self._outcomes
+        out = np.zeros(len(self.book.loss))
+        given_outcome = chances.sum(axis=0) * band(values)
+        if len(self.body):
+            conditional, _, member = self._grouped
+            by_group, given_outcome = allocate(conditional, *self._nodes, values, chances, self.unit, band)
+            out[self.body] = (self.book.count * self.book.loss)[self.body] * by_group[member]
+        for bit, row in enumerate(self.listed):
+            out[row] = self.book.loss[row] * given_outcome[np.arange(len(values)) >> bit & 1 == 1].sum()
+        return out

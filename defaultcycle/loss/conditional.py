@@ -6,7 +6,7 @@ Frequencies that a bound shows to be negligible are never computed. And for loan
 is log q + sum_k (-1)^(k+1) (p/q)^k g^k / k, whose sum over loans is one sparse product and one FFT.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -67,7 +67,10 @@ class Conditional:
         self.groups = self.reduced.groups if self.reduced else raw
         self.total = int(raw.weight @ severities.top[raw.kind])
 
-    def batches(self, states: Array, weights: Array) -> Iterator[Batch]:
+    def batches(
+        self, states: Array, weights: Array, wanted: Callable[[Array, Array], bool] | None = None
+    ) -> Iterator[Batch]:
+        """All the states, in runs. A run whose windows are not `wanted` comes without its transform."""
         block = max(1, 2**21 // max(len(self.groups.classes.a), self.groups.kinds))
         for offset in range(0, len(weights), block):
             part = slice(offset, offset + block)
@@ -78,6 +81,9 @@ class Conditional:
             for run, length in _runs(stop - start, len(self.groups.weight)):
                 where = slice(offset + run.start, offset + run.stop)
                 groups, these = self.groups, (p[run], q[run])
+                if wanted is not None and not wanted(start[run], stop[run]):
+                    yield Batch(where, start[run], stop[run], length, groups, *these, np.zeros(0), np.zeros(0))
+                    continue
                 bound = self._log_modulus_bound(*these, length) + depth[run, None]
                 if self._interpolation_fails(these[0], bound, length):
                     groups, these = self.raw, _probabilities(self.raw, states[where])
@@ -198,7 +204,9 @@ class Conditional:
             sums[k], power = (power @ groups.matrix).T, power * odds
         values, points, ends = self._powers
         rows = terms * groups.kinds
-        matrix = sparse.csc_array((values[: ends[rows]], points[: ends[rows]] % length, ends[: rows + 1]), (length, rows))
+        matrix = sparse.csc_array(
+            (values[: ends[rows]], points[: ends[rows]] % length, ends[: rows + 1]), (length, rows)
+        )
         log = fft.rfft((matrix @ sums.reshape(rows, states)).T)[:, frequencies]
         random = np.flatnonzero(self.severities.random & sums[0].any(axis=1))
         block = max(1, 2**20 // len(frequencies))

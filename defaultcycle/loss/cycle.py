@@ -62,7 +62,9 @@ class Cycle:
         sharpness = 2 * steepest**2 * moving
         if obligors is not None:
             block = max(1, 2**20 // len(self.a))
-            sharpness += np.concatenate([self._information(x[i : i + block], obligors) for i in range(0, len(z), block)])
+            sharpness += np.concatenate(
+                [self._information(x[i : i + block], obligors) for i in range(0, len(z), block)]
+            )
         z, weights = factor_nodes(z, 1 / np.sqrt(1 + sharpness * pace**2))
         return self.state_at(z), weights
 

@@ -46,7 +46,9 @@ class Lattice:
         scale = np.minimum(law.ppf((1 + level) / 2) - var, var - law.ppf(np.maximum(2 * level - 1, 0))) / np.log(2)
         variance = self.noise * var
         smooth = variance / (2 * np.maximum(scale, self.unit)) + 2 * self.unit
-        return np.divide(self.unit + np.minimum(smooth, 3 * np.sqrt(variance)), var, out=0 * var, where=var > 0)
+        return np.asarray(
+            np.divide(self.unit + np.minimum(smooth, 3 * np.sqrt(variance)), var, out=0 * var, where=var > 0)
+        )
 
 
 def given_unit(loss_unit: float) -> float:
@@ -82,7 +84,9 @@ def common_unit(loss: Array, finest: float) -> float | None:
     return None
 
 
-def refine(solve: Callable[[float], tuple[Discrete, Lattice, T]], typical: float, reach: float) -> tuple[Discrete, Lattice, T]:
+def refine(
+    solve: Callable[[float], tuple[Discrete, Lattice, T]], typical: float, reach: float
+) -> tuple[Discrete, Lattice, T]:
     """Solve on finer lattices until VaR and ES are within 0.1% from the 90% level up.
 
     `typical` is a guess at the 90% VaR, and `reach` the largest loss that the lattice must hold.

@@ -28,7 +28,7 @@ class Severities:
     spread: Array
 
     @classmethod
-    def of(cls, book: Book, unit: float, rows: Array | slice = slice(None)) -> "Severities":  # noqa: B008
+    def of(cls, book: Book, unit: float, rows: Array | slice = slice(None)) -> "Severities":
         size = book.loss[rows] / unit
         whole = np.rint(size)
         size = np.where(np.abs(size - whole) <= 1e-11 * whole, whole, size)

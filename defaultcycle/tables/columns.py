@@ -35,9 +35,7 @@ class Column:
     name: str
     values: Array
     rows: pandas.Index | None
-
-    def take(self, positions: Array) -> "Column":
-        return Column(self.name, self.values[positions], None if self.rows is None else self.rows[positions])
+    periods: pandas.Index | None = None
 
     def refuse(self, bad: Array, problem: str) -> None:
         """Raise a `DataError` for the first row where `bad` holds."""
@@ -50,7 +48,8 @@ class Column:
             raise DataError(f"{self.name} {state}: {problem}.")
         more = int(np.sum(bad)) - 1
         others = f" (and {more} more {'row' if more == 1 else 'rows'})" if more else ""
-        raise DataError(f"Column {self.name!r} {state} in row {self.rows[first]}{others}: {problem}.")
+        when = "" if self.periods is None else f", period {self.periods[first]}"
+        raise DataError(f"Column {self.name!r} {state} in row {self.rows[first]}{when}{others}: {problem}.")
 
     def missing(self) -> Array:
         return np.asarray(pandas.isna(self.values))
@@ -174,6 +173,8 @@ def per_row(
     name: str, value: PerRow, rows: pandas.Index, frame: pandas.DataFrame | None, where: str = "the data"
 ) -> Column:
     """Resolve an option that gives a value for each row: a column name, an array, a Series or a scalar."""
+    if isinstance(value, Column):
+        return value
     if isinstance(value, str):
         if frame is None:
             raise DataError(f"{name}={value!r} names a column, but there is no table; pass the values themselves.")
@@ -181,7 +182,7 @@ def per_row(
     if value is None or isinstance(value, Mapping):
         raise DataError(f"{name} must be a column name, an array, a Series or a number, not {type(value).__name__}.")
     if isinstance(value, pandas.Series):
-        value = aligned(name, value, rows)
+        value, name = aligned(name, value, rows), value.name if isinstance(value.name, str) else name
     values = np.asarray(value)
     if values.ndim == 0:
         return Column(name, np.full(len(rows), values), rows)

@@ -1,0 +1,36 @@
+"""Estimate how defaults move with the business cycle, and turn the fit into a portfolio loss distribution.
+
+The names in ``__all__``, here and in the modules that it lists, are the public interface.
+"""
+
+from typing import Any as _Any
+
+from defaultcycle import datasets, loss
+from defaultcycle._version import __version__
+from defaultcycle.distributions.basel import irb_capital
+from defaultcycle.distributions.counts import VasicekBinomial
+from defaultcycle.distributions.vasicek import Vasicek
+from defaultcycle.errors import DataError, FitWarning
+from defaultcycle.loss import LossDistribution
+from defaultcycle.models.base import results as _results
+from defaultcycle.models.base.results import load
+from defaultcycle.models.vasicek import VasicekFit
+
+__all__ = [
+    "DataError",
+    "FitWarning",
+    "LossDistribution",
+    "Vasicek",
+    "VasicekBinomial",
+    "VasicekFit",
+    "__version__",
+    "datasets",
+    "irb_capital",
+    "load",
+    "loss",
+]
+
+
+def _restore(state: dict[str, _Any]) -> _Any:
+    """Every saved fit calls this function by name, so it never moves."""
+    return _results.restore(state)

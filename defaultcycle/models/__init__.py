@@ -1,0 +1,1 @@
+"""The models. Each is exported from `defaultcycle` itself."""

@@ -1,0 +1,1 @@
+"""What every model shares: formulas, periods, estimation, summaries and saving."""

@@ -1,0 +1,195 @@
+"""Formulas, with `lag`, `diff` and `dlog` that go by period and not by position."""
+
+import ast
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas
+import patsy
+import patsy.builtins
+
+from defaultcycle._typing import Array
+from defaultcycle.errors import DataError
+from defaultcycle.models.base.design import Design
+from defaultcycle.tables.columns import Column, absent, column, distinct, listing, whole_number
+from defaultcycle.tables.periods import time_column
+
+_SHIFTS = ("lag", "diff", "dlog")
+_BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_PYTHON = ("abs", "bool", "float", "int", "len", "list", "max", "min", "pow", "range", "round", "str", "sum")
+
+
+def _shifts(time: Array | None, keys: list[Array]) -> dict[str, Callable[..., Any]]:
+    """The three functions for rows in periods `time`, where the columns `keys` tell a panel's series apart."""
+
+    def lag(x: Any, k: int = 1) -> pandas.Series:
+        if time is None:
+            raise DataError("lag, diff and dlog need periods in time order: years, quarters, months or integers.")
+        values, back = pandas.Series(np.asarray(x, dtype=float)), whole_number("lag's k", k, 0)
+        series = np.zeros(len(time), dtype=np.int64)
+        if values.groupby(time).nunique().max() > 1:
+            series = distinct(*keys)[0] if keys else series
+            if values.groupby([series, time]).nunique().max() > 1:
+                raise DataError(
+                    "A lagged variable has several values in one period, and no category in the formula tells them "
+                    "apart. Keep one row a period, or compute the lag beforehand."
+                )
+        known = values.groupby([series, time]).first()
+        return pandas.Series(known.reindex(pandas.MultiIndex.from_arrays([series, time - back])).to_numpy())
+
+    def diff(x: Any, k: int = 1) -> pandas.Series:
+        return np.asarray(x, dtype=float) - lag(x, k)
+
+    def dlog(x: Any, k: int = 1) -> pandas.Series:
+        return diff(np.log(np.asarray(x, dtype=float)), k)
+
+    return {"lag": lag, "diff": diff, "dlog": dlog}
+
+
+def _mentions(node: ast.AST, inside: tuple[str, ...] = ()) -> list[tuple[str, tuple[str, ...]]]:
+    """The names in an expression that are not called, each with the functions that enclose it."""
+    if isinstance(node, ast.Name):
+        return [(node.id, inside)]
+    children = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+            return [(str(node.args[0].value), inside)]
+        children, inside = children[1:], (*inside, node.func.id)
+    return [found for child in children for found in _mentions(child, inside)]
+
+
+class FormulaDesign(Design):
+    """A patsy formula on a table. It sees the table's columns, ``np``, patsy's functions and `context`."""
+
+    frame: pandas.DataFrame
+
+    def __init__(self, formula: str, data: Any, context: Mapping[str, Any] | None = None) -> None:
+        if not isinstance(data, pandas.DataFrame | Mapping):
+            raise DataError(f"data must be a DataFrame, not {type(data).__name__}.")
+        self.frame = pandas.DataFrame(data).copy()
+        self.formula, self.rows = formula, self.frame.index
+        try:
+            self._terms = patsy.ModelDesc.from_formula(formula)
+            sides = [self._terms.lhs_termlist, self._terms.rhs_termlist]
+            left, right = ([ast.parse(f.code, mode="eval") for t in side for f in t.factors] for side in sides)
+        except (patsy.PatsyError, SyntaxError) as error:
+            raise DataError(f"The formula {formula!r} cannot be read: {error}") from None
+        if len(left) != 1 or not self._terms.rhs_termlist:
+            raise DataError(f"The formula {formula!r} needs one response and at least one term, as in 'defaults ~ 1'.")
+        named = {node.id for tree in left + right for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        self.context = {name: value for name, value in (context or {}).items() if name in named}
+        self._environment = patsy.EvalEnvironment([{"np": np, **_BUILTINS, **self.context}])
+        self._left, self._right = self._columns(left), self._columns(right)
+        self.variables = list(dict.fromkeys(name for name, _ in self._right))
+        self.lagged = any(set(inside) & set(_SHIFTS) for _, inside in self._right)
+        self._categories = {name for name, inside in self._right if inside[-1:] == ("C",)}
+        self.keys = [name for name in self.variables if name in self._categories or self._is_text(name)]
+
+    def _columns(self, trees: list[ast.Expression]) -> list[tuple[str, tuple[str, ...]]]:
+        found = []
+        for name, inside in (mention for tree in trees for mention in _mentions(tree)):
+            if name in self.frame.columns or name in self.frame.index.names:
+                found.append((name, inside))
+            elif name not in self._environment.namespace and name not in _PYTHON:
+                raise absent(name, self.frame.columns, "the data")
+        return found
+
+    def _is_text(self, name: str) -> bool:
+        """Whether a column holds labels. Text that is mostly numbers does not: it would turn into dummies."""
+        values = column(self.frame, name).values
+        if name in self.frame.columns and isinstance(self.frame[name].dtype, pandas.CategoricalDtype):
+            return True
+        if values.dtype.kind in "fiub":
+            return False
+        present = values[~pandas.isna(values)]
+        numeric = pandas.notna(pandas.to_numeric(present.astype(str), errors="coerce"))
+        return bool(numeric.sum() < len(present) / 2) and not isinstance(present[0], bool | np.bool_)
+
+    def _read(self, frame: pandas.DataFrame, name: str, where: str) -> Any:
+        found = column(frame, name, where)
+        if name not in self.keys:
+            return found.floats()
+        return np.where(found.missing(), np.array(None), found.values.astype(object))
+
+    @cached_property
+    def history(self) -> pandas.DataFrame:
+        history = pandas.DataFrame(index=range(len(self.rows)))
+        for name in self.variables:
+            values = self._read(self.frame, name, "the data")
+            history[name] = pandas.Series(values, dtype=values.dtype)
+        return history
+
+    def _namespace(self, values: pandas.DataFrame, time: Array | None) -> dict[str, Any]:
+        return _shifts(time, [values[key].to_numpy() for key in self.keys]) | dict(values.items())
+
+    def _guarded(self, work: Callable[[], Any]) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return work()
+        except (patsy.PatsyError, NameError) as error:
+            if isinstance(error.__cause__, DataError):
+                raise error.__cause__ from None
+            hint = " Pass your own functions with context={...}." if "not defined" in str(error) else ""
+            raise DataError(f"The formula {self.formula!r} failed: {getattr(error, 'message', error)}.{hint}") from None
+
+    def _side(self, code: str, mentions: list[tuple[str, tuple[str, ...]]], time: Array | None) -> Column:
+        raw = {name: column(self.frame, name) for name, _ in mentions}
+        if len(raw) == 1 and (code in raw or (code.startswith("Q(") and code.endswith(("')", '")')))):
+            return next(iter(raw.values()))
+        values = {name: pandas.Series(c.values if self._is_text(name) else c.floats()) for name, c in raw.items()}
+        namespace = self._namespace(self.history, time) | values
+        result = self._guarded(lambda: self._environment.eval(code, inner_namespace=namespace))
+        return Column(code, np.asarray(result), self.rows)
+
+    def response(self, time: Array | None) -> Column:
+        return self._side(self._terms.lhs_termlist[0].factors[0].code, self._left, time)
+
+    def evaluate(self, time: Array | None) -> Array:
+        self._time = time
+        namespace = self._namespace(self.history, time)
+        for name in self.keys:  # the order of a categorical column settles the base level
+            if name in self.frame.columns and isinstance(self.frame[name].dtype, pandas.CategoricalDtype):
+                namespace[name] = self.frame[name].cat.remove_unused_categories().reset_index(drop=True)
+        terms = [self._terms.rhs_termlist]
+        self._info = self._guarded(
+            lambda: patsy.design_matrix_builders(terms, lambda: iter([namespace]), self._environment)[0]
+        )
+        self.names = list(self._info.column_names)
+        return self._build(namespace, len(self.rows))
+
+    def _build(self, namespace: dict[str, Any], size: int) -> Array:
+        if not self._info.factor_infos:
+            return np.ones((size, 1))
+        (built,) = self._guarded(lambda: patsy.build_design_matrices([self._info], namespace, return_type="dataframe"))
+        return np.array(built.reindex(range(size)), dtype=float)
+
+    def matrix(self, new: pandas.DataFrame, time: Array | None, where: str) -> Array:
+        values = pandas.DataFrame(index=range(len(new)))
+        for name in self.variables:
+            only_lagged = all("lag" in inside for found, inside in self._right if found == name)
+            given = name in new.columns or name in new.index.names or not only_lagged
+            read = self._read(new, name, where) if given else np.full(len(new), np.nan)
+            values[name] = pandas.Series(read, dtype=read.dtype)
+        self._check_levels(values, new.index)
+        if self.lagged and time is not None and self._time is not None:
+            stored = self.history.copy()
+            for name in set(self.variables) - set(self.keys):  # new values take the place of stored ones
+                stored.loc[np.isin(self._time, time[values[name].notna()]), name] = np.nan
+            values, time = pandas.concat([values, stored], ignore_index=True), np.concatenate([time, self._time])
+        return self._build(self._namespace(values, time), len(values))[: len(new)]
+
+    def _check_levels(self, values: pandas.DataFrame, rows: pandas.Index) -> None:
+        for factor, info in self._info.factor_infos.items():
+            if info.type == "categorical" and not any(shift + "(" in factor.code for shift in _SHIFTS):
+                found = self._guarded(lambda f=factor, i=info: f.eval(i.state, dict(values.items())))  # type: ignore[misc]
+                labels = pandas.Series(np.asarray(getattr(found, "data", found), dtype=object))
+                unseen = np.asarray(labels.notna() & ~labels.isin(info.categories))
+                name = next((name for name in self.keys if name in factor.code), factor.code)
+                Column(name, labels.to_numpy(), rows).refuse(unseen, f"the fit saw only {listing(info.categories)}")
+
+    def arguments(self, keep: Array | slice) -> dict[str, Any]:
+        used = {name for name, _ in self._left + self._right} | {time_column(self.frame)}
+        data = self.frame.loc[:, [name in used for name in self.frame.columns]].iloc[keep]
+        return {"formula": self.formula, "data": data, "context": self.context}

@@ -1,0 +1,83 @@
+"""The base of every model."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from defaultcycle._typing import Array
+from defaultcycle.errors import DataError, warn
+from defaultcycle.models.base import saving
+from defaultcycle.models.base.formula import FormulaDesign
+from defaultcycle.models.base.sample import Sample
+from defaultcycle.tables.columns import Column, aligned
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What `fit` found. With the model it determines the results, so it is all that a saved fit adds."""
+
+    params: Array
+    cov: Array
+    options: dict[str, Any] = field(default_factory=dict)
+    converged: bool = True
+    warnings: list[str] = field(default_factory=list)
+
+
+class Model(LikelihoodModel):  # type: ignore[misc]
+    """A statsmodels likelihood model that owns its formulas, periods and pickling.
+
+    A subclass reads a `Sample`, calls `_adopt`, and defines `loglike`, `score`, `hessian`, `fit` and `_results`.
+    """
+
+    _known: ClassVar[dict[str, type["Model"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Model._known.setdefault(cls.__name__, cls)
+
+    def _adopt(self, sample: Sample, endog: Array, names: list[str], settings: dict[str, Any]) -> None:
+        """Take on a checked sample. `settings` are the constructor's options that are not per row."""
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise DataError(f"The regressor {twice!r} has the name of one of the model's parameters; rename it.")
+        self._sample, self._settings, self.param_names = sample, settings, names
+        constant = bool(np.any(np.all(sample.exog == sample.exog[0], axis=0)))
+        LikelihoodModel.__init__(self, endog, sample.exog, hasconst=constant)
+        self.data.xnames, self.data.ynames = list(sample.design.names), sample.response.name
+        self.data.param_names = names
+        self.formula = getattr(sample.design, "formula", None)
+        self.nobs = len(endog)
+
+    def _vector(self, params: Any) -> Array:
+        if hasattr(params, "reindex") and set(params.index) == set(self.param_names):
+            params = aligned("params", params, type(params.index)(self.param_names))
+        values = np.asarray(params, dtype=float)
+        if values.shape != (len(self.param_names),):
+            raise DataError(f"params needs one value for each of {self.param_names}, not shape {values.shape}.")
+        return values
+
+    def _results(self, estimate: Estimate) -> Any:
+        raise NotImplementedError
+
+    def _finish(self, params: Array, cov: Array, options: dict[str, Any], converged: bool, warnings: list[str]) -> Any:
+        if not converged:
+            warnings = ["The optimiser did not converge: do not rely on these estimates.", *warnings]
+        for message in warnings:
+            warn(message)
+        return self._results(Estimate(params, cov, options, converged, warnings))
+
+    def _arguments(self, keep: Array | slice = slice(None)) -> dict[str, Any]:
+        """All that rebuilds this model, on some of its rows."""
+        options = {key: (found.name, found.values[keep]) for key, found in self._sample.options.items()}
+        return {"design": self._sample.design.arguments(keep), "options": options, "settings": self._settings}
+
+    @classmethod
+    def _rebuild(cls, design: dict[str, Any], options: dict[str, Any], settings: dict[str, Any]) -> Self:
+        rows = design["data" if "formula" in design else "endog"].index
+        columns = {key: Column(name, values, rows) for key, (name, values) in options.items()}
+        data = [FormulaDesign(**design)] if "formula" in design else [design["endog"], design["exog"]]
+        return cls(*data, **columns, **settings)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return saving.reduced(type(self).__name__, self._arguments(), None)

@@ -1,0 +1,238 @@
+"""The base of every model's results."""
+
+import os
+import pickle
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.iolib.summary import Summary as StatsmodelsSummary
+from statsmodels.iolib.table import SimpleTable
+
+from defaultcycle._typing import Array
+from defaultcycle.errors import DataError, FitWarning
+from defaultcycle.models.base import saving
+from defaultcycle.models.base.model import Estimate, Model
+from defaultcycle.tables.atomic import write_atomically
+from defaultcycle.tables.columns import scalar
+from defaultcycle.tables.summary import Block, Summary
+
+
+class ModelSummary(Summary, StatsmodelsSummary):  # type: ignore[misc]
+    """A statsmodels summary that escapes its text."""
+
+    @property
+    def tables(self) -> list[SimpleTable]:
+        return [SimpleTable(b.rows, headers=list(b.header) or None, title=b.title) for b in self._blocks]
+
+
+class _Inference(LikelihoodModelResults):  # type: ignore[misc]
+    """statsmodels' tests on plain arrays, where a parameter without a standard error spoils only its own."""
+
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
+    ) -> Any:
+        cov = self.normalized_cov_params * (scale or 1) if cov_p is None else np.asarray(cov_p)
+        if r_matrix is None:
+            return super().cov_params(column=column, cov_p=cov, other=other)
+        product = super().cov_params(r_matrix, cov_p=np.nan_to_num(cov), other=other)
+        spoilt = np.abs(r_matrix) @ np.isnan(cov) @ np.abs(np.transpose(r_matrix if other is None else other))
+        return np.where(spoilt > 0, np.nan, product)
+
+
+class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
+    """A fitted model. It is its own statsmodels wrapper: tables of results ask for one or the other.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        Estimates and their normal inference. A parameter on a boundary has no standard error: NaN.
+    llf, aic, bic, nobs : float
+        `llf` is the full log probability or density of what was observed.
+    converged : bool
+    warnings : list of str
+        What `fit` warned of; the summary repeats it.
+    """
+
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    _title: str
+
+    def __init__(self, model: Any, estimate: Estimate) -> None:
+        self._estimate, self._sample = estimate, model._sample
+        params = pandas.Series(estimate.params, index=model.param_names, dtype=float)
+        LikelihoodModelResults.__init__(self, model, params, estimate.cov)
+        self.converged, self.warnings = estimate.converged, list(estimate.warnings)
+        self.mle_retvals = {"converged": estimate.converged}
+        self.nobs = model.nobs
+        self.df_model, self.df_resid = len(params) - model.k_constant, model.nobs - len(params)
+
+    @cached_property
+    def _results(self) -> _Inference:
+        inference = _Inference(self.model, self._estimate.params, self._estimate.cov)
+        inference.df_resid = self.df_resid
+        return inference
+
+    @cached_property
+    def llf(self) -> float:
+        return float(self.model.loglike(self._estimate.params))
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self.params) - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.nobs)) * len(self.params) - 2 * self.llf
+
+    @property
+    def bse(self) -> pandas.Series:
+        return pandas.Series(np.sqrt(self._estimate.cov.diagonal()), index=self.params.index)
+
+    @property
+    def tvalues(self) -> pandas.Series:
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pandas.Series:
+        return pandas.Series(self._results.pvalues, index=self.params.index)
+
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
+    ) -> Any:
+        """The covariance of the estimates, or of linear combinations of them, as in statsmodels."""
+        cov = self._results.cov_params(r_matrix, column, scale, cov_p, other)
+        whole = r_matrix is None and column is None
+        return pandas.DataFrame(cov, index=self.params.index, columns=self.params.index) if whole else cov
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses one at a time, as in statsmodels: ``results.t_test("Intercept = -2")``."""
+        return self._results.t_test(r_matrix, cov_p, use_t)
+
+    def wald_test(self, r_matrix: Any, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True) -> Any:
+        """Test linear hypotheses jointly, as in statsmodels."""
+        return self._results.wald_test(r_matrix, cov_p, use_f=use_f, scalar=scalar)
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> Any:
+        """`wald_test` in its F form."""
+        return self._results.f_test(r_matrix, cov_p)
+
+    def conf_int(self, alpha: float = 0.05) -> pandas.DataFrame:
+        """Confidence intervals at level 1 - `alpha`. Those of bounded parameters stay inside their range."""
+        level = float(scalar("alpha", alpha).levels())
+        table = pandas.DataFrame(np.array(self._results.conf_int(level)), index=self.params.index)
+        for name, ends in self._intervals(level).items():
+            table.loc[name] = ends
+        return table
+
+    def _intervals(self, alpha: float) -> dict[str, tuple[float, float]]:
+        """The intervals that are not the estimate plus or minus so many standard errors."""
+        return {}
+
+    def _facts(self) -> list[tuple[str, Any]]:
+        return []
+
+    def _details(self, alpha: float) -> tuple[list[Block], list[str]]:
+        """The summary's further tables, and its notes."""
+        return [], []
+
+    def _trimming(self) -> list[str]:
+        lost = len(self._sample.time) - len(self._sample.position)
+        return [f"Rows left out for missing values at the ends of the sample: {lost}."] if lost else []
+
+    def summary(self, alpha: float = 0.05) -> ModelSummary:
+        """The fit as tables and notes: print it, or use ``as_html()``, ``as_latex()`` or ``as_csv()``."""
+        periods = self._sample.periods
+        facts = [
+            ("Dep. variable", self.model.endog_names),
+            *self._facts(),
+            ("Sample", f"{periods[0]} to {periods[-1]}"),
+            ("Periods", len(periods)),
+            ("Observations", self.nobs),
+            ("Log-likelihood", self.llf),
+            ("AIC", self.aic),
+            ("BIC", self.bic),
+            ("Converged", self.converged),
+        ]
+        table = pandas.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
+        table.columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        for name, digits in (("z", 2), ("P>|z|", 3)):
+            table[name] = ["n/a" if np.isnan(value) else f"{value:.{digits}f}" for value in table[name]]
+        blocks, notes = self._details(alpha)
+        notes = [*(f"Warning: {message}" for message in self.warnings), *notes, *self._trimming()]
+        return ModelSummary([Block.facts(facts, self._title), Block.of(table), *blocks], notes)
+
+    def _rows(self, exog: Any) -> tuple[pandas.DataFrame | None, Array]:
+        """New data as a table with its regressors; or, for None, no table and the sample's regressors."""
+        if exog is None:
+            return None, self._sample.exog
+        table = self._sample.design.table(exog)
+        return table, self._sample.new_rows(table)
+
+    def _label(self, table: Any, values: Array, columns: Sequence[str] | None = None, name: str = "pd") -> Any:
+        """Values for the rows that `_rows` gave, under their labels."""
+        if table is None:
+            return self._sample.labelled(values, None if columns is None else list(columns), name)
+        if columns is None:
+            return pandas.Series(values, index=table.index, name=name)
+        return pandas.DataFrame(values, index=table.index, columns=list(columns))
+
+    def _typical_rows(self) -> tuple[pandas.Index, Array]:
+        """One row of regressors for each category, averaged over the sample, to show PDs in a summary."""
+        sample = self._sample
+        if not sample.design.keys:
+            return pandas.Index(["all"]), sample.exog.mean(axis=0, keepdims=True)
+        keys = sample.design.history.iloc[sample.position]
+        means = pandas.DataFrame(sample.exog, index=keys.index).groupby([keys[k] for k in sample.design.keys]).mean()
+        return means.index, means.to_numpy()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Pickle the fit, with its data, for `defaultcycle.load`. A failed save leaves an existing file whole."""
+        try:
+            content = pickle.dumps(self, protocol=4)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise DataError(
+                f"The fit cannot be saved: {error}. Functions in context= must be importable, so not lambdas."
+            ) from error
+        write_atomically(path, content)
+
+    def remove_data(self) -> None:
+        """Not available: forecasts and intervals are computed from the data."""
+        raise NotImplementedError("A fit keeps its data, because forecasts and intervals are computed from it.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return saving.reduced(type(self.model).__name__, self.model._arguments(), asdict(self._estimate))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: see summary()>"
+
+
+def restore(state: dict[str, Any]) -> Any:
+    """A model or its results from a saved state. Nothing is refitted."""
+    saved = saving.read(state)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        model = Model._known[saved["model"]]._rebuild(**saved["arguments"])
+    return model if saved["estimate"] is None else model._results(Estimate(**saved["estimate"]))
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a fit that ``results.save(path)`` stored, in this or any earlier release.
+
+    The file is a pickle, and its formula is evaluated: loading runs code, so open only files that you trust.
+    """
+    with open(os.path.expanduser(path), "rb") as file:
+        try:
+            found = pickle.load(file)
+        except (pickle.UnpicklingError, EOFError) as error:
+            raise DataError(f"{os.fspath(path)} is not a saved fit, or it is damaged: {error}.") from error
+    if not isinstance(found, Results):
+        raise DataError(f"{os.fspath(path)} holds a {type(found).__name__}, not a defaultcycle fit.")
+    return found

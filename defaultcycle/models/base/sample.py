@@ -1,0 +1,249 @@
+"""The rows that a model is fitted to: in time order, trimmed, and checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas
+
+from defaultcycle._typing import Array, PerRow
+from defaultcycle.errors import DataError, warn
+from defaultcycle.models.base.design import ArrayDesign, Design
+from defaultcycle.tables import periods as calendar
+from defaultcycle.tables.columns import Column, column, per_row
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows `position` of a design, sorted by period.
+
+    `response`, `options`, `regressors` and `time` cover every row of the design, so that a saved or refitted model
+    starts from what the user gave. `shared` says whether the rows of a period share a draw of the cycle.
+    """
+
+    design: Design
+    response: Column
+    regressors: Array
+    options: dict[str, Column]
+    time: pandas.Index
+    shared: bool
+    position: Array
+
+    @classmethod
+    def read(cls, endog: Any, exog: Any, options: Mapping[str, PerRow], ordered: bool = False) -> "Sample":
+        """All the rows. `endog` may be a `Design`; options that are None are left out."""
+        design = endog if isinstance(endog, Design) else ArrayDesign(endog, exog)
+        if len(design.rows) == 0:
+            raise DataError("The table is empty: it has no rows.")
+        given = {k: per_row(k, v, design.rows, design.frame) for k, v in options.items() if v is not None}
+        given = {key: replace(value, values=value.values.copy()) for key, value in given.items()}
+        time, shared = _time_of(design, given.get("period")), "period" in given
+        position = np.arange(len(time))
+        if not time.is_monotonic_increasing:
+            position = np.argsort(pandas.factorize(time, sort=True)[0], kind="stable")
+        if ordered or design.lagged:
+            calendar.check_consecutive(time[position] if ordered and not shared else time[position].unique())
+        if not shared and isinstance(time, pandas.PeriodIndex) and not time.is_unique:
+            warn(
+                f"Period {time[time.duplicated()][0]} has several rows, and each is taken to have its own draw of "
+                "the cycle. Pass period= if they share one."
+            )
+        numbers = calendar.ordinals(time)
+        return cls(design, design.response(numbers), design.evaluate(numbers), given, time, shared, position)
+
+    def trimmed(self) -> "Sample":
+        """Without the incomplete rows at either end. One inside is an error."""
+        columns = [self.response, *self.options.values()]
+        lacking = np.asarray(np.isnan(self.regressors).any(axis=1))
+        for found in columns:
+            lacking = lacking | found.missing()
+        lacking = lacking[self.position]
+        if not lacking.any():
+            return self
+        whole = np.flatnonzero(np.bincount(self.period, lacking) == 0)
+        inside = lacking & (self.period > whole[0]) & (self.period < whole[-1]) if len(whole) else lacking
+        if inside.any():
+            remedy = "fill it in; only missing values at either end of the sample are trimmed"
+            for found in columns:
+                self.take(found).refuse(inside & self.take(found).missing(), remedy)
+            self._refuse_regressors(inside, remedy)
+        return replace(self, position=self.position[~lacking])
+
+    def _refuse_regressors(self, bad: Array, remedy: str) -> None:
+        if bad.any():
+            row = self.position[np.argmax(bad)]
+            name = self.design.culprit(self.design.history.iloc[row], self.regressors[row])
+            values = self.regressors[:, self.design.names.index(name)] if name in self.design.names else np.nan
+            self.take(Column(name, np.broadcast_to(values, len(self.time)), None)).refuse(bad, remedy)
+
+    def check_regressors(self, rows: Array | slice = slice(None), where: str = "") -> None:
+        """Refuse regressors that are infinite, or collinear on `rows`."""
+        self._refuse_regressors(unusable(self.exog), "a regressor must be finite")
+        check_rank(self.exog[rows], self.design.names, where)
+
+    def require(self, periods: int, parameters: int) -> None:
+        """Refuse a sample too short for a model."""
+        if len(self.periods) < periods or len(self.position) < parameters:
+            raise DataError(
+                f"There are too few periods: {len(self.periods)} usable, in {len(self.position)} rows of "
+                f"{self.response.name!r}. This model needs at least {periods} periods and {parameters} rows."
+            )
+
+    def without_defaults(self, rows: Array, when: str = "") -> str:
+        """The warning for rows whose PD the data push to 0 or 1."""
+        return (
+            f"There are no defaults (or only defaults){when} for {self.design.describe(self.position[rows])}: that PD "
+            "is on its boundary and is no estimate of risk. Pool grades, or use dc.validation.prudent_pd."
+        )
+
+    def take(self, found: Column) -> Column:
+        """A column of the design on this sample's rows, labelled for messages."""
+        return Column(found.name, found.values[self.position], *self._labels)
+
+    @cached_property
+    def _labels(self) -> tuple[pandas.Index, pandas.Index | None]:
+        rows = self.design.rows[self.position]
+        if self._indexed_by_time:
+            return self.time[self.position], None
+        return rows, self.time[self.position] if self.shared or self.dated else None
+
+    @property
+    def dated(self) -> bool:
+        return isinstance(self.time, pandas.PeriodIndex)
+
+    @cached_property
+    def _indexed_by_time(self) -> bool:
+        own = calendar.as_periods(self.design.rows) if self.dated else None
+        return own is not None and bool(own.equals(self.time))
+
+    @property
+    def endog(self) -> Column:
+        return self.take(self.response)
+
+    @cached_property
+    def exog(self) -> Array:
+        return np.asarray(self.regressors[self.position])
+
+    def option(self, name: str) -> Column:
+        return self.take(self.options[name])
+
+    @cached_property
+    def period(self) -> Array:
+        """Each row's period, numbered from 0."""
+        if not self.shared:
+            return np.arange(len(self.position))
+        return np.asarray(pandas.factorize(self.time[self.position])[0])
+
+    @cached_property
+    def periods(self) -> pandas.Index:
+        time = self.time[self.position]
+        return time.unique() if self.shared else time
+
+    def per_period(self, name: str, values: Array) -> Array:
+        """An option's one value in each period."""
+        first = values[np.searchsorted(self.period, np.arange(len(self.periods)))]
+        self.option(name).refuse(values != first[self.period], "all the rows of a period must have the same value")
+        return np.asarray(first)
+
+    def labelled(self, values: Array, columns: list[str] | None = None, name: str | None = None) -> Any:
+        """Values for this sample's rows under the input's labels: in time order if those are periods, else as given."""
+        order = np.arange(len(self.position)) if self._indexed_by_time else np.argsort(self.position)
+        index = self._labels[0][order]
+        if columns is None:
+            return pandas.Series(values[order], index=index, name=name)
+        return pandas.DataFrame(values[order], index=index, columns=columns)
+
+    def periods_of(self, new: pandas.DataFrame) -> pandas.Index | None:
+        """The periods of new rows, if they say."""
+        name = self.options["period"].name if self.shared else None
+        if name is not None and (name in new.columns or name in new.index.names):
+            labels = pandas.Index(column(new, name).labels())
+            found = calendar.as_periods(labels, self.time) if self.dated else labels
+        elif self.dated:
+            found = calendar.dates_of(new, self.time)
+        else:
+            found = new.index if not self.shared and new.index.dtype.kind in "iu" else None
+        if found is not None and self.dated and found.freq != self.time.freq:
+            raise DataError(
+                f"The new data's periods ({found[0]}) are {calendar.kind(found)}, but the fit's are "
+                f"{calendar.kind(self.time)} ({self.time[0]}). Convert them first."
+            )
+        return found
+
+    def new_rows(self, new: pandas.DataFrame, where: str = "the new data", dated: bool = True) -> Array:
+        """The regressors of new rows. Lags reach back into the stored history; undated rows are in the next period."""
+        time = None
+        if self.design.lagged:
+            found = self.periods_of(new) if dated else None
+            if found is None and dated and not self.design.keys and len(new) > 1:
+                raise DataError(f"The formula has lags, so {where} needs periods: index it by date.")
+            time = calendar.clock(calendar.following(self.periods, 1).repeat(len(new)) if found is None else found)
+        exog = self.design.matrix(new, time, where)
+        bad = unusable(exog)
+        if bad.any():
+            row = int(np.argmax(bad))
+            name = self.design.culprit(new.iloc[row], exog[row])
+            remedy = f"{where} needs a finite value for it"
+            if self.design.lagged:
+                remedy += f", and lags need every period from the end of the sample ({self.periods[-1]}) on"
+            Column(name, np.full(len(new), np.nan), new.index).refuse(bad, remedy)
+        return exog
+
+
+def unusable(exog: Array) -> Array:
+    return np.asarray(~np.isfinite(exog).all(axis=-1))
+
+
+def _time_of(design: Design, period: Column | None) -> pandas.Index:
+    if period is not None:
+        labels = pandas.Index(period.labels(), name=period.name)
+        dates = calendar.as_periods(labels)
+        if dates is None and labels.dtype.kind == "f" and np.all(labels == np.rint(labels)):
+            return labels.astype(np.int64)
+        return labels if dates is None else dates
+    dates = calendar.as_periods(design.rows) if design.frame is None else calendar.dates_of(design.frame)
+    if dates is not None:
+        Column(str(dates.name or "index"), np.where(dates.isna(), np.nan, 0), design.rows).labels()
+        return dates
+    usable = design.rows.is_unique and not isinstance(design.rows, pandas.MultiIndex)
+    return design.rows if usable else pandas.RangeIndex(len(design.rows))
+
+
+def check_rank(exog: Array, names: list[str], where: str = "") -> None:
+    """Name the first regressor that is a linear combination of those before it."""
+    norms = np.sqrt(np.einsum("ij,ij->j", exog, exog))
+    left = np.zeros(len(names))
+    left[: len(exog)] = np.abs(np.diag(np.linalg.qr(exog, mode="r"))) if len(names) > 1 else norms
+    dependent = left <= 1e-9 * norms
+    if dependent.any():
+        at = int(np.argmax(dependent))
+        weights = np.linalg.lstsq(exog[:, :at], exog[:, at], rcond=None)[0] * norms[:at]
+        partners = [repr(name) for name, weight in zip(names, weights) if abs(weight) > 1e-6 * norms[at]]
+        cause = f"a linear combination of {', '.join(partners)}" if partners else "always zero"
+        raise DataError(f"The regressors are collinear{where}: {names[at]!r} is {cause}. Drop one of them.")
+
+
+def read_counts(sample: Sample) -> tuple[Array, Array]:
+    """Defaults and obligors, checked against each other."""
+    defaults, obligors = sample.endog.counts(), sample.option("obligors").counts()
+    sample.endog.refuse(defaults > obligors, f"defaults cannot exceed {sample.options['obligors'].name!r}")
+    check_some_defaults(sample, defaults)
+    return defaults, obligors
+
+
+def check_some_defaults(sample: Sample, defaults: Array) -> None:
+    if not defaults.any():
+        raise DataError(
+            f"Column {sample.response.name!r} has no default in any period, so there is no cycle to estimate. "
+            "dc.validation.prudent_pd bounds the PD of such a portfolio."
+        )
+
+
+def read_rates(sample: Sample) -> Array:
+    found = sample.endog
+    rates = found.amounts()
+    found.refuse(rates > 1, "a rate is a fraction, not in percent (0.05 for 5%); for counts of defaults pass obligors=")
+    found.refuse((rates == 0) | (rates == 1), "its probit is infinite; give counts of defaults and pass obligors=")
+    return rates

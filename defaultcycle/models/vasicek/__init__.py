@@ -1,0 +1,5 @@
+"""The one-factor Gaussian model fitted to a default history."""
+
+from defaultcycle.models.vasicek.model import VasicekFit
+
+__all__ = ["VasicekFit"]

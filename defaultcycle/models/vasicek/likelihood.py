@@ -1,0 +1,93 @@
+"""The likelihoods of `VasicekFit`, in the working parameters (coefficients, sigma by level).
+
+With sigma^2 = rho / (1 - rho), a row's probit given the factor is a - sigma z, where a = x'b sqrt(1 + sigma^2).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from defaultcycle._typing import Array
+from defaultcycle.distributions.binomial_probit import Cohorts, nodes, normalise
+from defaultcycle.models.base.optimize import Evaluation
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The regressors, and each row's level of rho out of `levels`."""
+
+    exog: Array
+    level: Array
+    levels: int
+
+    @cached_property
+    def sigmas(self) -> slice:
+        return slice(self.exog.shape[1], self.exog.shape[1] + self.levels)
+
+    @cached_property
+    def sigma_slopes(self) -> Array:
+        """The derivatives of each row's sigma."""
+        return np.asarray(np.eye(self.sigmas.stop)[self.sigmas.start + self.level])
+
+    def line(self, x: Array) -> tuple[Array, Array]:
+        """Each row's a and sigma."""
+        sigma = x[self.sigmas][self.level]
+        return self.exog @ x[: self.sigmas.start] * np.hypot(1, sigma), sigma
+
+    def a_slopes(self, a: Array, sigma: Array) -> Array:
+        """The derivatives of each row's a."""
+        root = np.hypot(1, sigma)
+        slopes = self.sigma_slopes * (a * sigma / root**2)[:, None]
+        slopes[:, : self.sigmas.start] = self.exog * root[:, None]
+        return np.asarray(slopes)
+
+    def hessian(self, a: Array, sigma: Array, by_a: Array, second: tuple[Array, Array, Array]) -> Array:
+        """The Hessian of a sum over rows, from its derivatives: first in a; second in (aa, a sigma, sigma sigma)."""
+        da, ds, root = self.a_slopes(a, sigma), self.sigma_slopes, np.hypot(1, sigma)
+        cross = (da.T * second[1]) @ ds
+        cross[: self.sigmas.start] += (self.exog.T * (by_a * sigma / root)) @ ds
+        return np.asarray((da.T * second[0]) @ da + cross + cross.T + (ds.T * (second[2] + by_a * a / root**4)) @ ds)
+
+
+def rate_scores(x: Array, layout: Layout, probits: Array) -> Array:
+    """Each row's score."""
+    a, sigma = layout.line(x)
+    u = (probits - a) / sigma
+    return np.asarray(
+        np.asarray(layout.a_slopes(a, sigma) * u[:, None] + layout.sigma_slopes * (u * u - 1)[:, None]) / sigma[:, None]
+    )
+
+
+def of_rates(x: Array, layout: Layout, probits: Array) -> Evaluation:
+    """The Vasicek density of each rate."""
+    a, sigma = layout.line(x)
+    u = (probits - a) / sigma
+    second = (-1 / sigma**2, -2 * u / sigma**2, (1 - 3 * u * u) / sigma**2)
+    value = float(np.sum((probits**2 - u * u) / 2 - np.log(sigma)))
+    return value, rate_scores(x, layout, probits).sum(axis=0), layout.hessian(a, sigma, u / sigma, second)
+
+
+def of_counts(x: Array, layout: Layout, cohorts: Cohorts, rule: tuple[Array, Array] | None = None) -> Evaluation:
+    """The binomial-probit-normal likelihood, on its own nodes or on a given `rule`.
+
+    The score is the posterior mean of the score given z, and the Hessian adds that score's posterior covariance.
+    """
+    a, sigma = layout.line(x)
+    z, log_weights = nodes(cohorts, a, sigma) if rule is None else rule
+    value, slope, bend = cohorts.terms(a, sigma, z)
+    log_total, shares = normalise(cohorts.by_period(value) + log_weights)
+    da, ds = layout.a_slopes(a, sigma), layout.sigma_slopes
+    if len(z) == len(a):
+        scores = slope[:, :, None] * (da[:, None] - z[:, :, None] * ds[:, None])
+    else:
+        blocks = [slice(*ends) for ends in pairwise([*cohorts.starts, len(a)])]
+        scores = np.array([slope[b].T @ da[b] - at[:, None] * (slope[b].T @ ds[b]) for b, at in zip(blocks, z)])
+    mean = shares[:, None] @ scores
+    centred = (scores - mean).reshape(-1, len(x))
+    weight, row_z = cohorts.by_row(shares), cohorts.by_row(z)
+    bent = weight * bend
+    second = (-bent.sum(axis=1), (bent * row_z).sum(axis=1), -(bent * row_z * row_z).sum(axis=1))
+    hessian = layout.hessian(a, sigma, (weight * slope).sum(axis=1), second) + (centred.T * shares.ravel()) @ centred
+    return float(log_total.sum()) + cohorts.constant, mean.sum(axis=(0, 1)), hessian

@@ -1,0 +1,1 @@
+"""The report behind ``defaultcycle report``. Nothing here is public; the command is."""

@@ -1,0 +1,51 @@
+"""One or more examples of every model, for the contract that all of them keep."""
+
+from dataclasses import dataclass, field
+
+import oracles
+import pandas as pd
+
+import defaultcycle as dc
+
+
+@dataclass(frozen=True)
+class Case:
+    model: type
+    response: str
+    regressors: list
+    data: pd.DataFrame
+    columns: dict = field(default_factory=dict)
+    settings: dict = field(default_factory=dict)
+    fit_options: dict = field(default_factory=dict)
+
+    @property
+    def formula(self):
+        return f"{self.response} ~ {' + '.join(self.regressors) or 1}"
+
+    def build(self, data=None, formula=None, **more):
+        data = self.data if data is None else data
+        return self.model.from_formula(formula or self.formula, data, **self.columns, **self.settings, **more)
+
+    def fit(self, data=None, formula=None, **more):
+        return self.build(data, formula, **more).fit(**self.fit_options)
+
+    def from_arrays(self):
+        exog = pd.concat(
+            [pd.get_dummies(self.data[[r]], drop_first=True, dtype=float) for r in self.regressors], axis=1
+        )
+        exog.insert(0, "Intercept", 1.0)
+        columns = {option: self.data[name].to_numpy() for option, name in self.columns.items()}
+        return self.model(self.data[self.response], exog, **columns, **self.settings).fit(**self.fit_options)
+
+
+PANEL = oracles.panel(seed=3, ar=0.5)
+SERIES = PANEL[PANEL.rating == "B"].set_index("year")
+COUNTS = {"obligors": "obligors"}
+GRADES = {"obligors": "obligors", "period": "year"}
+
+CASES = {
+    "vasicek-rates": Case(dc.VasicekFit, "rate", ["macro"], SERIES),
+    "vasicek-counts": Case(dc.VasicekFit, "defaults", ["macro"], SERIES, COUNTS),
+    "vasicek-panel": Case(dc.VasicekFit, "defaults", ["rating", "macro"], PANEL, GRADES | {"rho_by": "rating"}),
+    "vasicek-moments": Case(dc.VasicekFit, "defaults", ["macro"], SERIES, COUNTS, {}, {"method": "moments"}),
+}

@@ -1,0 +1,82 @@
+"""Slow, plain versions of what the package computes, and simulated data. Nothing here uses the package."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+
+def benchmark_book(n):
+    rng = np.random.default_rng(0)
+    pds = np.exp(rng.uniform(np.log(3e-4), np.log(0.1), n))
+    return pd.DataFrame({"pd": pds, "exposure": rng.integers(1, 21, n)})
+
+
+def normal_grid(size=2001, reach=9):
+    z = np.linspace(-reach, reach, size)
+    weights = np.exp(-z * z / 2)
+    return z, weights / weights.sum()
+
+
+def given_factor(pds, rho, z):
+    """Conditional PDs, factors by loans."""
+    return special.ndtr((special.ndtri(np.asarray(pds)) - np.sqrt(rho) * z[:, None]) / np.sqrt(1 - rho))
+
+
+def recursion(pds, units, rho, size=801):
+    """The copula's pmf, adding one loan at a time. `units` holds whole sizes, or each loan's pmf given default."""
+    z, weights = normal_grid(size)
+    kernels = [np.eye(unit + 1)[unit] if np.ndim(unit) == 0 else unit for unit in units]
+    law, top = np.zeros((size, sum(len(k) - 1 for k in kernels) + 1)), 1
+    law[:, 0] = 1
+    for p, kernel in zip(given_factor(pds, rho, z).T, kernels):
+        moved = law[:, :top] * p[:, None]
+        law[:, :top] -= moved
+        for shift in np.flatnonzero(kernel):
+            law[:, shift : shift + top] += kernel[shift] * moved
+        top += len(kernel) - 1
+    return weights @ law
+
+
+def enumeration(pds, losses, rho):
+    """Every outcome's loss by loan, and its probability."""
+    z, weights = normal_grid()
+    p = given_factor(pds, rho, z)
+    outcomes = np.array(list(itertools.product([0, 1], repeat=len(losses))))
+    chances = np.array([weights @ np.where(outcome, p, 1 - p).prod(axis=1) for outcome in outcomes])
+    return outcomes * np.asarray(losses), chances
+
+
+def var_es(values, chances, level):
+    order = np.argsort(values)
+    var = values[order][np.searchsorted(np.cumsum(chances[order]), level)]
+    return var, var + chances @ np.maximum(values - var, 0) / (1 - level)
+
+
+def count_loglike(defaults, obligors, pds, rho, size=400_001):
+    """The log probability of one period's counts, by a very fine grid."""
+    z, weights = normal_grid(size, 12)
+    log = stats.binom.logpmf(defaults, obligors, given_factor(np.atleast_1d(pds), rho, z)).sum(axis=1)
+    return special.logsumexp(log, b=weights)
+
+
+def panel(seed=0, periods=24, rho=0.1, ar=0.0, obligors=2000, pds=(0.005, 0.02, 0.08), start=1995):
+    """A simulated history of grades A, B and C under one factor, with a macro variable and a recession flag."""
+    rng = np.random.default_rng(seed)
+    z = np.zeros(periods)
+    for t in range(periods):
+        z[t] = rng.normal() if t == 0 else ar * z[t - 1] + np.sqrt(1 - ar * ar) * rng.normal()
+    rates = given_factor(pds, np.asarray(rho), z)
+    return pd.DataFrame(
+        {
+            "year": np.repeat(start + np.arange(periods), len(pds)),
+            "rating": np.tile(list("ABC")[: len(pds)], periods),
+            "obligors": obligors,
+            "defaults": rng.binomial(obligors, rates.ravel()),
+            "rate": rates.ravel(),
+            "z": np.repeat(z, len(pds)),
+            "macro": np.repeat(rng.normal(size=periods) - 0.5 * z, len(pds)),
+            "recession": np.repeat(z < -0.6, len(pds)).astype(int),
+        }
+    )
