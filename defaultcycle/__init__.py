@@ -9,17 +9,25 @@ from defaultcycle import datasets, loss
 from defaultcycle._version import __version__
 from defaultcycle.distributions.basel import irb_capital
 from defaultcycle.distributions.counts import VasicekBinomial
+from defaultcycle.distributions.poisson import ERPoisson, GammaPoisson
 from defaultcycle.distributions.vasicek import Vasicek
 from defaultcycle.errors import DataError, FitWarning
 from defaultcycle.loss import LossDistribution
 from defaultcycle.models.base import results as _results
 from defaultcycle.models.base.results import load
+from defaultcycle.models.poisson import ERPoissonMixture, GammaPoissonMixture
+from defaultcycle.models.probit_recession import ProbitRecession
 from defaultcycle.models.vasicek import VasicekFit
 
 __all__ = [
     "DataError",
+    "ERPoisson",
+    "ERPoissonMixture",
     "FitWarning",
+    "GammaPoisson",
+    "GammaPoissonMixture",
     "LossDistribution",
+    "ProbitRecession",
     "Vasicek",
     "VasicekBinomial",
     "VasicekFit",

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from defaultcycle._version import __version__
 from defaultcycle.errors import DataError
-from defaultcycle.report.fits import MODELS
+from defaultcycle.report.fits import MODELS, Fit
 from defaultcycle.report.inputs import gather
 
 
@@ -24,9 +24,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         inputs = gather(options.history, options.portfolio)
         print("\n".join(f"{name.capitalize()}: {source}" for name, source in inputs.sources.items()))
+        fits: dict[str, Fit] = {}
         for position, (name, run) in enumerate(MODELS.items()):
             try:
-                fit = run(inputs)
+                fit = fits[name] = run(inputs, fits)
             except DataError as error:
                 if position == 0:
                     raise

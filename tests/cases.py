@@ -38,7 +38,7 @@ class Case:
         return self.model(self.data[self.response], exog, **columns, **self.settings).fit(**self.fit_options)
 
 
-PANEL = oracles.panel(seed=3, ar=0.5)
+PANEL = oracles.panel(seed=3, ar=0.5).assign(chance=lambda table: 0.2 + 0.5 * table.recession)
 SERIES = PANEL[PANEL.rating == "B"].set_index("year")
 COUNTS = {"obligors": "obligors"}
 GRADES = {"obligors": "obligors", "period": "year"}
@@ -48,4 +48,10 @@ CASES = {
     "vasicek-counts": Case(dc.VasicekFit, "defaults", ["macro"], SERIES, COUNTS),
     "vasicek-panel": Case(dc.VasicekFit, "defaults", ["rating", "macro"], PANEL, GRADES | {"rho_by": "rating"}),
     "vasicek-moments": Case(dc.VasicekFit, "defaults", ["macro"], SERIES, COUNTS, {}, {"method": "moments"}),
+    "probit": Case(dc.ProbitRecession, "recession", ["macro"], SERIES, {}, {"horizon": 2}),
+    "gamma": Case(dc.GammaPoissonMixture, "defaults", ["rating", "macro"], PANEL, GRADES),
+    "regimes-observed": Case(dc.ERPoissonMixture, "defaults", ["rating"], PANEL, GRADES | {"recession": "recession"}),
+    "regimes-latent": Case(dc.ERPoissonMixture, "defaults", ["macro"], SERIES, COUNTS),
+    "regimes-given": Case(dc.ERPoissonMixture, "defaults", ["rating"], PANEL, GRADES | {"p_recession": "chance"}),
+    "regimes-markov": Case(dc.ERPoissonMixture, "defaults", ["rating"], PANEL, GRADES, {"markov": True}),
 }

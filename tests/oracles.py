@@ -80,3 +80,15 @@ def panel(seed=0, periods=24, rho=0.1, ar=0.0, obligors=2000, pds=(0.005, 0.02, 
             "recession": np.repeat(z < -0.6, len(pds)).astype(int),
         }
     )
+
+
+def panjer(rates, units, variance, size):
+    """One CreditRisk+ sector's pmf by the papers' recursion."""
+    rates, units, law = np.asarray(rates), np.asarray(units), np.zeros(size)
+    total = rates.sum()
+    law[0] = np.exp(-total) if variance == 0 else (1 + variance * total) ** (-1 / variance)
+    for n in range(1, size):
+        fits = units <= n
+        weights = rates[fits] * (units[fits] + variance * (n - units[fits]))
+        law[n] = weights @ law[n - units[fits]] / (n * (1 + variance * total))
+    return law

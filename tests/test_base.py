@@ -74,8 +74,10 @@ def test_a_series_option_is_matched_by_index():
     obligors = SERIES.obligors + np.arange(24) * 100
     one = fit("defaults ~ 1", SERIES, obligors=obligors.iloc[::-1])
     assert_allclose(one.params, fit("defaults ~ 1", SERIES, obligors=obligors.to_numpy()).params)
+    with pytest.raises(dc.DataError, match="missing in row 2003"):
+        fit("defaults ~ 1", SERIES, obligors=obligors.drop(2003))
     with pytest.raises(dc.DataError, match="no value for row 1995"):
-        fit("defaults ~ 1", SERIES, obligors=obligors.iloc[1:])
+        fit("defaults ~ 1", SERIES, obligors=obligors.reset_index(drop=True))
 
 
 def test_nullable_and_categorical_columns():

@@ -12,6 +12,10 @@ COUNT_LAWS = [
     dc.VasicekBinomial(50, 0.4, 0.95),
     dc.VasicekBinomial(300, 0.1, 1e-5),
     dc.VasicekBinomial(30, 0.1, 0),
+    dc.ERPoisson(3.87, 8.48, 0.2),
+    dc.ERPoisson(0, 900, 0.5),
+    dc.GammaPoisson(10, 2),
+    dc.GammaPoisson(10, 0),
 ]
 
 

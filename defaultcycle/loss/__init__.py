@@ -1,7 +1,8 @@
 """Portfolio loss distributions. Every engine returns a `LossDistribution`."""
 
 from defaultcycle.loss.copula import gaussian_copula, large_portfolio
+from defaultcycle.loss.creditrisk import creditrisk_plus, regime_mixture
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.mixing import mixture
 
-__all__ = ["LossDistribution", "gaussian_copula", "large_portfolio", "mixture"]
+__all__ = ["LossDistribution", "creditrisk_plus", "gaussian_copula", "large_portfolio", "mixture", "regime_mixture"]

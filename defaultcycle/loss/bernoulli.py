@@ -12,14 +12,13 @@ from defaultcycle.loss.conditional import Conditional
 from defaultcycle.loss.cycle import Cycle
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.groups import Groups
-from defaultcycle.loss.lattice import Lattice, check_size, common_unit, given_unit, refine
+from defaultcycle.loss.lattice import Lattice, check_size, common_unit, giants, given_unit, refine
 from defaultcycle.loss.laws import Band, Discrete
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.loss.severity import Severities
 from defaultcycle.tables.columns import distinct
 
 _ENUMERATED = 14
-_GIANTS = 5
 
 
 def bernoulli_mixture(book: Book, cycle: Cycle, name: str, loss_unit: float | None = None) -> LossDistribution:
@@ -55,17 +54,9 @@ def bernoulli_mixture(book: Book, cycle: Cycle, name: str, loss_unit: float | No
 def _to_enumerate(book: Book, live: Array) -> Array:
     """The rows kept off the lattice: all of a very small book, or a few loans that dwarf the rest."""
     rows = np.flatnonzero(live)
-    plain = (book.count == 1) & (book.lgd_sd == 0)
-    if len(rows) <= _ENUMERATED and plain[rows].all():
+    if len(rows) <= _ENUMERATED and book.plain[rows].all():
         return rows
-    loss = book.loss[rows]
-    most = min(_GIANTS, len(rows) - 1)
-    top = np.argpartition(-loss, most)[: most + 1]
-    top = rows[top[np.argsort(-loss[top])]]
-    rest = loss @ book.count[rows] - np.cumsum(book.loss[top[:-1]] * book.count[top[:-1]])
-    dwarfs = book.loss[top[:-1]] > np.minimum(rest, 50 * book.loss[top[1:]])
-    giants = top[: np.flatnonzero(dwarfs).max(initial=-1) + 1]
-    return np.asarray(giants[plain[giants]])
+    return giants(book, live)
 
 
 def _typical_loss(book: Book, cycle: Cycle, body: Array) -> float:

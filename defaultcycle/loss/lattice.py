@@ -10,6 +10,7 @@ import numpy as np
 from defaultcycle._typing import Array
 from defaultcycle.errors import DataError, warn
 from defaultcycle.loss.laws import Discrete, Law
+from defaultcycle.loss.portfolio import Book
 from defaultcycle.tables.columns import scalar
 
 MAX_POINTS = 2**25
@@ -82,6 +83,18 @@ def common_unit(loss: Array, finest: float) -> float | None:
             return None
         unit /= fraction.denominator
     return None
+
+
+def giants(book: Book, live: Array) -> Array:
+    """Up to five `live` rows that dwarf the rest, largest first. On the lattice they would make it long or coarse."""
+    rows = np.flatnonzero(live)
+    loss, most = book.loss[rows], min(5, len(rows) - 1)
+    top = np.argpartition(-loss, most)[: most + 1]
+    top = rows[top[np.argsort(-loss[top])]]
+    rest = loss @ book.count[rows] - np.cumsum(book.loss[top[:-1]] * book.count[top[:-1]])
+    dwarfs = book.loss[top[:-1]] > np.minimum(rest, 50 * book.loss[top[1:]])
+    found = top[: np.flatnonzero(dwarfs).max(initial=-1) + 1]
+    return np.asarray(found[book.plain[found]])
 
 
 def refine(

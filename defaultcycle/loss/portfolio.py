@@ -75,6 +75,11 @@ class Book:
         return np.asarray(self.loss**2 + (self.exposure * self.lgd_sd) ** 2)
 
     @property
+    def plain(self) -> Array:
+        """Whether a row is one loan with a fixed loss."""
+        return np.asarray((self.count == 1) & (self.lgd_sd == 0))
+
+    @property
     def total_exposure(self) -> float:
         return float(self.exposure @ self.count)
 

@@ -10,6 +10,7 @@ from defaultcycle._typing import Array
 from defaultcycle.errors import DataError, warn
 from defaultcycle.models.base import saving
 from defaultcycle.models.base.formula import FormulaDesign
+from defaultcycle.models.base.optimize import Problem
 from defaultcycle.models.base.sample import Sample
 from defaultcycle.tables.columns import Column, aligned
 
@@ -28,9 +29,10 @@ class Estimate:
 class Model(LikelihoodModel):  # type: ignore[misc]
     """A statsmodels likelihood model that owns its formulas, periods and pickling.
 
-    A subclass reads a `Sample`, calls `_adopt`, and defines `loglike`, `score`, `hessian`, `fit` and `_results`.
+    A subclass reads a `Sample`, calls `_adopt`, sets `_problem` to its likelihood, and defines `fit` and `_results`.
     """
 
+    _problem: Problem
     _known: ClassVar[dict[str, type["Model"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -56,6 +58,21 @@ class Model(LikelihoodModel):  # type: ignore[misc]
         if values.shape != (len(self.param_names),):
             raise DataError(f"params needs one value for each of {self.param_names}, not shape {values.shape}.")
         return values
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood; minus infinity outside the parameters' range."""
+        x = self._vector(params)
+        return (
+            self._problem.evaluate(x)[0] if np.all((x >= self._problem.lower) & (x <= self._problem.upper)) else -np.inf
+        )
+
+    def score(self, params: Any) -> Array:
+        """The gradient of `loglike`."""
+        return self._problem.evaluate(self._vector(params))[1]
+
+    def hessian(self, params: Any) -> Array:
+        """The Hessian of `loglike`."""
+        return self._problem.at(self._vector(params)).hessian
 
     def _results(self, estimate: Estimate) -> Any:
         raise NotImplementedError

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from defaultcycle._typing import Array
+from defaultcycle.distributions.binomial_probit import probit_terms
 
 #: The value, the gradient and, where it is known in closed form, the Hessian.
 Evaluation: TypeAlias = tuple[float, Array, Array | None]
@@ -49,6 +50,23 @@ class Problem:
     lower: Array
     upper: Array
 
+    @classmethod
+    def unbounded(cls, evaluate: Callable[[Array], Evaluation], scale: Array) -> "Problem":
+        return cls(evaluate, scale, np.full(len(scale), -np.inf), np.full(len(scale), np.inf))
+
+    def extended(self, count: int, scale: float, lower: float, upper: float) -> "Problem":
+        """With `count` more parameters, which are bounded."""
+        pairs = ((self.scale, scale), (self.lower, lower), (self.upper, upper))
+        return Problem(self.evaluate, *(np.append(old, [new] * count) for old, new in pairs))
+
+    def inside(self, x: Array) -> Array:
+        return np.asarray((x > self.lower) & (x < self.upper))
+
+    def at(self, x: Array) -> Optimum:
+        """The value and the Hessian at a point, taken for the maximum."""
+        value, _, hessian = self.evaluate(x)
+        return Optimum(x, value, self.hessian(x) if hessian is None else hessian, True)
+
     def hessian(self, x: Array) -> Array:
         """By differences of the gradient."""
         steps = 1e-5 * self.scale
@@ -70,7 +88,9 @@ class Problem:
             step = np.zeros(len(x))
             step[free] = _inverse(hessian[free][:, free]) @ gradient[free]
             gain = float(step @ gradient)
-            if not gain > (1e-12 if exact is not None else 1e-10):
+            if not gain > 1e-10:
+                if gain > 0:  # too small a step to need checking, yet it doubles the correct digits
+                    x, value = np.minimum(np.maximum(x + step, self.lower), self.upper), value + gain / 2
                 break
             step /= max(1.0, np.abs(step / self.scale).max() / 2)
             for _halving in range(30):
@@ -120,6 +140,16 @@ class Problem:
                 inner, step = outer, 2 * step
             ends.append(inner)
         return ends[0], ends[1]
+
+
+def probit_problem(exog: Array, ones: Array, zeros: Array) -> Problem:
+    """The probit regression of so many ones and zeros in each row."""
+
+    def evaluate(beta: Array) -> Evaluation:
+        value, slope, bend = probit_terms(exog @ beta, ones, zeros)
+        return float(value.sum()), slope @ exog, -(exog.T * bend) @ exog
+
+    return Problem.unbounded(evaluate, column_scales(exog))
 
 
 def covariance(hessian: Array, free: Array | None = None) -> Array:

@@ -15,12 +15,15 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
-from defaultcycle._typing import Array
+from defaultcycle._typing import Array, PerRow
 from defaultcycle.errors import DataError, FitWarning
+from defaultcycle.loss.portfolio import Book
 from defaultcycle.models.base import saving
 from defaultcycle.models.base.model import Estimate, Model
+from defaultcycle.models.base.sample import Sample
 from defaultcycle.tables.atomic import write_atomically
-from defaultcycle.tables.columns import scalar
+from defaultcycle.tables.columns import Column, distinct, per_row, scalar
+from defaultcycle.tables.periods import as_periods
 from defaultcycle.tables.summary import Block, Summary
 
 
@@ -66,11 +69,13 @@ class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
     _title: str
 
     def __init__(self, model: Any, estimate: Estimate) -> None:
-        self._estimate, self._sample = estimate, model._sample
+        self._estimate = estimate
+        self._sample: Sample = model._sample
         params = pandas.Series(estimate.params, index=model.param_names, dtype=float)
         LikelihoodModelResults.__init__(self, model, params, estimate.cov)
         self.converged, self.warnings = estimate.converged, list(estimate.warnings)
         self.mle_retvals = {"converged": estimate.converged}
+        self._known_intervals: dict[float, dict[str, tuple[float, float]]] = {}
         self.nobs = model.nobs
         self.df_model, self.df_resid = len(params) - model.k_constant, model.nobs - len(params)
 
@@ -128,7 +133,9 @@ class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         """Confidence intervals at level 1 - `alpha`. Those of bounded parameters stay inside their range."""
         level = float(scalar("alpha", alpha).levels())
         table = pandas.DataFrame(np.array(self._results.conf_int(level)), index=self.params.index)
-        for name, ends in self._intervals(level).items():
+        if level not in self._known_intervals:
+            self._known_intervals[level] = self._intervals(level)
+        for name, ends in self._known_intervals[level].items():
             table.loc[name] = ends
         return table
 
@@ -175,6 +182,26 @@ class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
             return None, self._sample.exog
         table = self._sample.design.table(exog)
         return table, self._sample.new_rows(table)
+
+    def _per_row(self, name: str, value: PerRow, table: pandas.DataFrame | None) -> Column:
+        """An option for the rows that `_rows` gave. A Series by period is matched to each row's period."""
+        sample = self._sample
+        if isinstance(value, pandas.Series) and value.index.is_unique:
+            dates = as_periods(value.index, sample.time) if sample.dated else None
+            if dates is not None or (sample.shared and value.index.equals(sample.periods)):
+                periods = sample.time[sample.position] if table is None else sample.periods_of(table)
+                if periods is None:
+                    raise DataError(f"{name} is labelled by period, so the new data needs periods too.")
+                return per_row(name, value if dates is None else value.set_axis(dates), periods, None)
+        if table is None:
+            return sample.take(per_row(name, value, sample.design.rows, sample.design.frame))
+        return per_row(name, value, table.index, table, "the new data")
+
+    def _classes(self, book: Book) -> tuple[Array, Array]:
+        """The distinct rows of a portfolio's regressors in the next period, and each loan's."""
+        regressors = self._sample.new_rows(book.frame, "the portfolio", dated=False)
+        curve, first = distinct(*regressors.T)
+        return regressors[first], curve
 
     def _label(self, table: Any, values: Array, columns: Sequence[str] | None = None, name: str = "pd") -> Any:
         """Values for the rows that `_rows` gave, under their labels."""

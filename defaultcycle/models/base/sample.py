@@ -37,9 +37,9 @@ class Sample:
         design = endog if isinstance(endog, Design) else ArrayDesign(endog, exog)
         if len(design.rows) == 0:
             raise DataError("The table is empty: it has no rows.")
-        given = {k: per_row(k, v, design.rows, design.frame) for k, v in options.items() if v is not None}
-        given = {key: replace(value, values=value.values.copy()) for key, value in given.items()}
-        time, shared = _time_of(design, given.get("period")), "period" in given
+        shared = options.get("period") is not None
+        time = _time_of(design, per_row("period", options["period"], design.rows, design.frame) if shared else None)
+        given = {name: _option(name, value, design, time) for name, value in options.items() if value is not None}
         position = np.arange(len(time))
         if not time.is_monotonic_increasing:
             position = np.argsort(pandas.factorize(time, sort=True)[0], kind="stable")
@@ -196,6 +196,20 @@ def unusable(exog: Array) -> Array:
     return np.asarray(~np.isfinite(exog).all(axis=-1))
 
 
+def _option(name: str, value: PerRow, design: Design, time: pandas.Index) -> Column:
+    """A per-row option. A Series by period is matched by date; where it has no value, the row is missing."""
+    if (
+        isinstance(value, pandas.Series)
+        and isinstance(time, pandas.PeriodIndex)
+        and not value.index.equals(design.rows)
+    ):
+        dates = calendar.as_periods(value.index, time)
+        if dates is not None and dates.is_unique and dates.freq == time.freq:
+            value = value.set_axis(dates).reindex(time).set_axis(design.rows)
+    found = per_row(name, value, design.rows, design.frame)
+    return replace(found, values=found.values.copy())
+
+
 def _time_of(design: Design, period: Column | None) -> pandas.Index:
     if period is not None:
         labels = pandas.Index(period.labels(), name=period.name)
@@ -247,3 +261,14 @@ def read_rates(sample: Sample) -> Array:
     found.refuse(rates > 1, "a rate is a fraction, not in percent (0.05 for 5%); for counts of defaults pass obligors=")
     found.refuse((rates == 0) | (rates == 1), "its probit is infinite; give counts of defaults and pass obligors=")
     return rates
+
+
+def read_regimes(sample: Sample) -> Array:
+    """Each period's recession flag."""
+    flags = sample.per_period("recession", sample.option("recession").flags()).astype(np.int64)
+    if flags.min() == flags.max():
+        raise DataError(
+            f"Column {sample.options['recession'].name!r} has only one regime: no period is "
+            f"{'an expansion' if flags[0] else 'a recession'}. Use a longer sample, or a model without regimes."
+        )
+    return flags

@@ -1,7 +1,7 @@
 """`VasicekFit`: its input and its estimation."""
 
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -70,6 +70,7 @@ class VasicekFit(Model):
             raise DataError("No period has two obligors, so rho cannot be estimated; pass period= to group the rows.")
         self._layout = likelihood.Layout(sample.exog, level, len(names))
         self._adopt(sample, values, [*sample.design.names, *names], {})
+        self._problem = self._likelihood()
 
     @classmethod
     def from_formula(
@@ -90,17 +91,14 @@ class VasicekFit(Model):
         """Whether rates share periods. One factor cannot explain several rates exactly, so each counts by itself."""
         return self._cohorts is None and len(self._sample.periods) < self.nobs
 
-    @cached_property
-    def _problem(self) -> Problem:
+    def _likelihood(self) -> Problem:
         layout = self._layout
         if self._cohorts is None:
             evaluate = partial(likelihood.of_rates, layout=layout, probits=ndtri(self.endog))
         else:
             evaluate = partial(likelihood.of_counts, layout=layout, cohorts=self._cohorts)
-        scale, upper = np.ones(len(self.param_names)), np.full(len(self.param_names), np.inf)
-        scale[: layout.sigmas.start], lower = column_scales(layout.exog), -upper
-        lower[layout.sigmas], upper[layout.sigmas] = 1e-9 * (self._cohorts is None), _MAX_SIGMA
-        return Problem(evaluate, scale, lower, upper)
+        least = 1e-9 if self._cohorts is None else 0.0
+        return Problem.unbounded(evaluate, column_scales(layout.exog)).extended(layout.levels, 1.0, least, _MAX_SIGMA)
 
     def _working(self, params: Any) -> Array:
         x, at = self._vector(params).copy(), self._layout.sigmas
@@ -191,7 +189,7 @@ class VasicekFit(Model):
             params, cov = match_moments(self._layout, self._sample.period, *self._observed_moments())
         else:
             best = self._maximum()
-            free = (best.x > self._problem.lower) & (best.x < self._problem.upper)
+            free = self._problem.inside(best.x)
             params, slopes = self._natural(best.x)
             cov, converged = self._covariance(best, free) * np.outer(slopes, slopes), best.converged
         lost, cov = runaway(self._layout.exog, cov)

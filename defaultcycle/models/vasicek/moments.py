@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 from defaultcycle._typing import Array
 from defaultcycle.distributions.binomial_probit import probit_terms
 from defaultcycle.distributions.normal import indicator_covariance, ndtr, ndtri
-from defaultcycle.models.base.optimize import Evaluation, Problem, column_scales, jacobian
+from defaultcycle.models.base.optimize import column_scales, jacobian, probit_problem
 from defaultcycle.models.vasicek.likelihood import Layout
 
 MAX_RHO = 0.999
@@ -25,14 +25,8 @@ def match_moments(layout: Layout, period: Array, rate: Array, pair_rate: Array, 
     """
     exog, k = layout.exog, layout.exog.shape[1]
     defaults, survivors = used * rate, used * (1 - rate)
-
-    def probit(beta: Array) -> Evaluation:
-        value, slope, bend = probit_terms(exog @ beta, defaults, survivors)
-        return float(value.sum()), slope @ exog, -(exog.T * bend) @ exog
-
-    scale, unbounded = column_scales(exog), np.full(k, np.inf)
     start = np.linalg.lstsq(exog, np.full(len(rate), ndtri(rate[used].mean())), rcond=None)[0]
-    beta = Problem(probit, scale, -unbounded, unbounded).maximize(start).x
+    beta = probit_problem(exog, defaults, survivors).maximize(start).x
 
     def equations(params: Array) -> Array:
         threshold = exog @ params[:k]
@@ -50,7 +44,7 @@ def match_moments(layout: Layout, period: Array, rate: Array, pair_rate: Array, 
     ]
     params = np.append(beta, rho)
     free = np.append(np.ones(k, dtype=bool), (params[k:] > 0) & (params[k:] < MAX_RHO))
-    steps = 1e-6 * np.append(scale, np.ones(layout.levels))
+    steps = 1e-6 * np.append(column_scales(exog), np.ones(layout.levels))
     bread = np.linalg.inv(jacobian(lambda p: equations(p).sum(axis=0), params, steps)[np.ix_(free, free)])
     cov = np.full((len(params), len(params)), np.nan)
     cov[np.ix_(free, free)] = bread @ clustered(equations(params)[:, free], period) @ bread.T

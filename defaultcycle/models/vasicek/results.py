@@ -11,16 +11,14 @@ from defaultcycle._typing import Array, PerRow
 from defaultcycle.distributions.basel import corporate_correlation
 from defaultcycle.distributions.binomial_probit import posterior
 from defaultcycle.distributions.normal import ndtr, ndtri
-from defaultcycle.errors import DataError
 from defaultcycle.loss.bernoulli import bernoulli_mixture
 from defaultcycle.loss.cycle import Cycle
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.portfolio import Book, Portfolio
 from defaultcycle.models.base.optimize import Optimum, covariance
 from defaultcycle.models.base.results import Results
-from defaultcycle.tables.columns import column, listing, per_row
+from defaultcycle.tables.columns import column, listing
 from defaultcycle.tables.hypothesis import HypothesisTest
-from defaultcycle.tables.periods import as_periods
 from defaultcycle.tables.summary import Block
 
 
@@ -40,28 +38,19 @@ class VasicekFitResults(Results):
     @cached_property
     def _optimum(self) -> Optimum:
         model = self.model
-        if self._estimate.options["method"] == "moments":
-            best: Optimum = model._maximum()
-            return best
-        x = model._working(self._estimate.params)
-        value, _, hessian = model._problem.evaluate(x)
-        return Optimum(x, value, model._problem.hessian(x) if hessian is None else hessian, self.converged)
-
-    @cached_property
-    def _profiles(self) -> dict[float, dict[str, tuple[float, float]]]:
-        return {}
+        moments = self._estimate.options["method"] == "moments"
+        best: Optimum = model._maximum() if moments else model._problem.at(model._working(self._estimate.params))
+        return best
 
     def _intervals(self, alpha: float) -> dict[str, tuple[float, float]]:
-        if alpha not in self._profiles:
-            model, best, found = self.model, self._optimum, {}
-            inflation = np.ones(len(best.x))
-            if model._composite:
-                inflation = np.maximum(np.diag(model._covariance(best, None)) / np.diag(covariance(best.hessian)), 1)
-            for at in range(len(best.x))[model._layout.sigmas]:
-                low, high = np.square(model._problem.profile_interval(best, at, alpha, inflation[at]))
-                found[model.param_names[at]] = (low / (1 + low), high / (1 + high))
-            self._profiles[alpha] = found
-        return self._profiles[alpha]
+        model, best, found = self.model, self._optimum, {}
+        inflation = np.ones(len(best.x))
+        if model._composite:
+            inflation = np.maximum(np.diag(model._covariance(best, None)) / np.diag(covariance(best.hessian)), 1)
+        for at in range(len(best.x))[model._layout.sigmas]:
+            low, high = np.square(model._problem.profile_interval(best, at, alpha, inflation[at]))
+            found[model.param_names[at]] = (low / (1 + low), high / (1 + high))
+        return found
 
     def test_rho(self) -> HypothesisTest:
         """The likelihood-ratio test that every rho is 0, which respects that 0 is a boundary.
@@ -105,19 +94,6 @@ class VasicekFitResults(Results):
         found.refuse(level < 0, f"the fit has a rho only for {listing(levels)}")
         return np.asarray(level)
 
-    def _factor_of(self, z: PerRow, table: pandas.DataFrame | None) -> Array:
-        sample = self._sample
-        if isinstance(z, pandas.Series) and z.index.is_unique:
-            dates = as_periods(z.index, sample.time) if sample.dated else None
-            if dates is not None or (sample.shared and z.index.equals(sample.periods)):
-                periods = sample.time[sample.position] if table is None else sample.periods_of(table)
-                if periods is None:
-                    raise DataError("z is labelled by period, so the new data needs periods too.")
-                return per_row("z", z if dates is None else z.set_axis(dates), periods, None).numbers()
-        if table is None:
-            return np.asarray(sample.take(per_row("z", z, sample.design.rows, sample.design.frame)).numbers())
-        return per_row("z", z, table.index, table, "the new data").numbers()
-
     def predict(self, exog: Any = None, *, z: PerRow = None) -> pandas.Series:
         """Default probabilities: long-run, or point-in-time given the factor.
 
@@ -132,7 +108,7 @@ class VasicekFitResults(Results):
         threshold = regressors @ self._beta
         if z is not None:
             rho = self._rho[self._level_of(table, "the new data")]
-            threshold = (threshold - np.sqrt(rho) * self._factor_of(z, table)) / np.sqrt(1 - rho)
+            threshold = (threshold - np.sqrt(rho) * self._per_row("z", z, table).numbers()) / np.sqrt(1 - rho)
         return self._label(table, ndtr(threshold))
 
     def loss_distribution(

@@ -1,0 +1,138 @@
+"""CreditRisk+ (Derbali, 2018) and its two-regime form (Pederzoli, 2007)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas
+from scipy import sparse
+
+from defaultcycle._typing import Array, PerRow
+from defaultcycle.errors import DataError
+from defaultcycle.loss.distribution import LossDistribution
+from defaultcycle.loss.poisson import Intensities, poisson_mixture
+from defaultcycle.loss.portfolio import Book, Portfolio
+from defaultcycle.tables.columns import Column, aligned, choice, column, listing, scalar, show
+
+
+def _variances(variance: Any, labels: list[Any], kind: str) -> Array:
+    if not isinstance(variance, Mapping | pandas.Series):
+        return np.full(len(labels), scalar("variance", variance).amounts())
+    given = dict(variance.items())
+    for label in labels:
+        if label not in given:
+            raise DataError(
+                f"No variance is given for {kind} {show(label)}: variance has only {listing(given)}. "
+                "Add it; 0 keeps its default rate fixed."
+            )
+    return np.array([scalar(f"The variance of {kind} {show(label)}", given[label]).amounts() for label in labels])
+
+
+def _sectors(book: Book, sectors: Any, variance: Any) -> tuple[Any, Array]:
+    """The loadings, rows by sectors, and each sector's variance."""
+    rows = book.frame.index
+    if sectors is None:
+        if isinstance(variance, Mapping | pandas.Series):
+            raise DataError("variance is given by sector, so pass sectors= too: a column of labels or of weights.")
+        return np.ones((len(rows), 1)), _variances(variance, [None], "sector")
+    if not isinstance(sectors, pandas.DataFrame):
+        found = book.option("sectors", sectors)
+        codes, labels = pandas.factorize(found.values)
+        found.refuse(codes < 0, "every loan needs a sector")
+        loadings = sparse.csr_array((np.ones(len(rows)), codes, np.arange(len(rows) + 1)))
+        return loadings, _variances(variance, list(labels), "sector")
+    table = aligned("sectors", sectors, rows)
+    weights = np.column_stack([column(table, name, "sectors").fractions() for name in table.columns])
+    total = weights.sum(axis=1)
+    Column("sum of sector weights", total, rows).refuse(total > 1 + 1e-9, "a loan's weights cannot exceed 1")
+    variances = _variances(variance, list(table.columns), "sector")
+    return np.column_stack([weights, np.maximum(1 - total, 0)]), np.append(variances, 0.0)
+
+
+def creditrisk_plus(
+    portfolio: Portfolio,
+    *,
+    pd: PerRow = "pd",
+    variance: float | Mapping[Any, float] = 0.0,
+    sectors: Any = None,
+    loss_unit: float | None = None,
+    rounding: str = "split",
+) -> LossDistribution:
+    """The CreditRisk+ loss distribution.
+
+    Loan i defaults a Poisson number of times with mean pd_i (w_i0 + sum_k w_ik S_k), where the sector factors S_k are
+    independent gamma variables of mean 1. A loan can thus default twice, and the loss can exceed the exposure.
+
+    Parameters
+    ----------
+    portfolio : DataFrame or int
+        As in `gaussian_copula`.
+    pd : column name, array, Series or float
+        Mean default rates.
+    variance : float or mapping
+        The variance of the factors, the square of (default rate volatility / mean): one for all, or by sector.
+    sectors : column name, array, Series or DataFrame, optional
+        Each loan's sector; or weights w_ik, a column a sector, where what a row leaves of 1 is idiosyncratic. By
+        default all loans share one sector.
+    loss_unit : float, optional
+        The width of the bands, in money; chosen as in `gaussian_copula` by default.
+    rounding : {"split", "up", "nearest"}
+        ``"split"`` shares a loss between the two bands around it. The others round it and rescale the PD, as the 1997
+        manual and the R packages do. All keep the expected loss.
+
+    Examples
+    --------
+    >>> dc.loss.creditrisk_plus(100_000, pd=0.01).value_at_risk([0.99, 0.999])
+    array([1074., 1099.])
+    """
+    book = Book.read(portfolio)
+    if choice("rounding", rounding, ("split", "up", "nearest")) != "split" and book.lgd_sd.any():
+        raise DataError(f"rounding={rounding!r} needs fixed losses, but the portfolio has lgd_sd; use 'split'.")
+    rates = book.option("pd", pd).fractions()
+    loadings, variances = _sectors(book, sectors, variance)
+    only = np.zeros(len(rates), dtype=np.int64)
+    intensities = Intensities(np.ones(1), np.ones((1, 1)), only, rates, variances[None], loadings)
+    return poisson_mixture(book, intensities, "CreditRisk+", loss_unit, rounding)
+
+
+def regime_mixture(
+    portfolio: Portfolio,
+    *,
+    p_recession: float,
+    pd_expansion: PerRow = "pd_expansion",
+    pd_recession: PerRow = "pd_recession",
+    variance: float | Mapping[str, float] = 0.0,
+    loss_unit: float | None = None,
+) -> LossDistribution:
+    """CreditRisk+ in an expansion and in a recession, mixed by the probability of recession.
+
+    Parameters
+    ----------
+    portfolio : DataFrame or int
+        As in `gaussian_copula`.
+    p_recession : float
+        The probability that the period is a recession.
+    pd_expansion, pd_recession : column name, array, Series or float
+        The default rates in each regime.
+    variance : float or mapping
+        The variance of a gamma factor inside the regimes: one for both, or by ``"expansion"`` and ``"recession"``.
+    loss_unit : float, optional
+        As in `gaussian_copula`.
+
+    References
+    ----------
+    Pederzoli (2007), Default risk: Poisson mixture and the business cycle, equation (12).
+
+    Examples
+    --------
+    >>> dc.loss.regime_mixture(100, p_recession=0.2, pd_expansion=0.0387, pd_recession=0.0848).value_at_risk(0.99)
+    14.0
+    """
+    book = Book.read(portfolio)
+    p = float(scalar("p_recession", p_recession).fractions())
+    table = np.array(
+        [book.option("pd_expansion", pd_expansion).fractions(), book.option("pd_recession", pd_recession).fractions()]
+    )
+    variances, rows = _variances(variance, ["expansion", "recession"], "regime"), len(book.loss)
+    intensities = Intensities.one_sector(np.array([1 - p, p]), table, np.arange(rows), np.ones(rows), variances)
+    return poisson_mixture(book, intensities, "expansion-recession mixture", loss_unit)

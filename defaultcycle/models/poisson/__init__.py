@@ -1,0 +1,6 @@
+"""Poisson mixtures of default counts: over two regimes, and over a gamma factor."""
+
+from defaultcycle.models.poisson.gamma import GammaPoissonMixture
+from defaultcycle.models.poisson.regimes import ERPoissonMixture
+
+__all__ = ["ERPoissonMixture", "GammaPoissonMixture"]

@@ -1,0 +1,200 @@
+"""The results of `ERPoissonMixture`."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas
+
+from defaultcycle._typing import Array, PerRow
+from defaultcycle.distributions.normal import ndtri
+from defaultcycle.distributions.vasicek import matched
+from defaultcycle.errors import DataError
+from defaultcycle.loss.distribution import LossDistribution
+from defaultcycle.loss.poisson import Intensities, poisson_mixture
+from defaultcycle.loss.portfolio import Book, Portfolio
+from defaultcycle.models.base.future import Future
+from defaultcycle.models.base.results import Results
+from defaultcycle.models.poisson import chain
+from defaultcycle.tables import periods as calendar
+from defaultcycle.tables.columns import scalar, whole_number
+from defaultcycle.tables.summary import Block
+
+REGIMES = ("expansion", "recession")
+
+
+class ERPoissonMixtureResults(Results):
+    """A fitted `ERPoissonMixture`. `conf_int` gives profile-likelihood intervals for the regime law."""
+
+    _title = "Expansion-recession Poisson mixture"
+
+    @cached_property
+    def _inferred(self) -> chain.Inferred:
+        inferred: chain.Inferred = self.model._infer(self._estimate.params)[0]
+        return inferred
+
+    def _intervals(self, alpha: float) -> dict[str, tuple[float, float]]:
+        problem, names = self.model._problem, self.model.param_names
+        best = problem.at(self._estimate.params)
+        return {names[at]: problem.profile_interval(best, at, alpha) for at in range(2 * self.model._k, len(names))}
+
+    def _rates(self, regressors: Array, x: Array | None = None) -> Array:
+        """Rows by regimes."""
+        return np.asarray(np.exp(regressors @ self.model._split(self._estimate.params if x is None else x)[0].T))
+
+    def _long_run(self, x: Array) -> float:
+        law = self.model._split(x)[1]
+        return float(law[0] / law.sum() if self.model.markov else law[0] if len(law) else self.model._given.mean())
+
+    def _ahead(self, steps: Array, x: Array | None = None) -> Array:
+        """The probability of recession some periods after the sample."""
+        x = self._estimate.params if x is None else x
+        if not self.model.markov:
+            return np.full(len(steps), self._long_run(x))
+        return chain.ahead(self.model._infer(x)[0].filtered[-1], x[-2], x[-1], steps)
+
+    @property
+    def regime_probabilities(self) -> pandas.DataFrame:
+        """The probability of recession by period.
+
+        ``predicted`` is given the earlier periods, ``filtered`` given that period too, and ``smoothed`` given all.
+        """
+        columns = {name: getattr(self._inferred, name) for name in ("predicted", "filtered", "smoothed")}
+        return pandas.DataFrame(columns, index=self._sample.periods)
+
+    def forecast_regime(self, steps: int = 1) -> pandas.Series:
+        """The probability of recession in the next periods. Only a Markov chain's depends on the present."""
+        index = calendar.following(self._sample.periods, whole_number("steps", steps, 1))
+        return pandas.Series(self._ahead(np.arange(1, len(index) + 1)), index=index, name="p_recession")
+
+    def forecast(self, steps: int = 1, exog: Any = None) -> Any:
+        """The expected default rate in the next periods: a Series, or for a panel a column for each grade.
+
+        `exog` is a table by date with the future values of any numeric regressors.
+        """
+        p = self.forecast_regime(steps)
+        future = Future.of(self._sample, p.index, exog)
+        rates, weight = self._rates(future.complete()), p.to_numpy()[:, None]
+        return future.labelled((1 - weight) * rates[..., 0] + weight * rates[..., 1])
+
+    def regime_pd(self, exog: Any = None) -> pandas.DataFrame:
+        """Default rates in columns ``expansion`` and ``recession``, for new rows or by default the sample."""
+        table, regressors = self._rows(exog)
+        return self._label(table, self._rates(regressors), REGIMES)
+
+    def _expected_regime(self, table: pandas.DataFrame | None) -> Array:
+        sample = self._sample
+        if table is None:
+            return np.asarray(self._inferred.predicted[sample.period])
+        if "p_recession" in sample.options and sample.options["p_recession"].name in table.columns:
+            return self._per_row("p_recession", sample.options["p_recession"].name, table).fractions()
+        out, periods = self._ahead(np.ones(len(table), dtype=np.int64)), sample.periods_of(table)
+        if periods is not None and sample.periods.is_unique and (sample.dated or sample.shared):
+            if self.model.markov:
+                out = self._ahead(np.maximum(calendar.clock(periods) - calendar.clock(sample.periods)[-1], 1))
+            at = sample.periods.get_indexer(periods)
+            out = np.where(at >= 0, self._inferred.predicted[at], out)
+        return out
+
+    def predict(self, exog: Any = None, p_recession: PerRow = None) -> pandas.Series:
+        """Expected default rates, before the period's regime is known.
+
+        By default `p_recession` is the model's for each row's period, and for undated rows the next period's. Beyond
+        the sample, given probabilities are replaced by their mean.
+        """
+        table, regressors = self._rows(exog)
+        given = p_recession is not None
+        p = self._per_row("p_recession", p_recession, table).fractions() if given else self._expected_regime(table)
+        rates = self._rates(regressors)
+        return self._label(table, (1 - p) * rates[:, 0] + p * rates[:, 1])
+
+    def _implied(self, rates: Array) -> Array:
+        p = self._long_run(self._estimate.params)
+        probits = ndtri(np.where((rates > 1e-9) & (rates < 1), rates, np.nan))
+        return matched(0, p * (1 - p) * (probits[:, 1] - probits[:, 0]) ** 2)[1]
+
+    def implied_correlation(self, exog: Any = None) -> pandas.Series:
+        """Lucas and Klaassen's asset correlation v / (1 + v), v being the variance of Phi^-1(PD) over the regimes.
+
+        The regimes have their long-run probabilities. A grade without defaults in a regime has none: NaN.
+        """
+        table, regressors = self._rows(exog)
+        if "obligors" not in self._sample.options:
+            raise DataError("An implied correlation needs default probabilities, so fit with obligors=.")
+        return self._label(table, self._implied(self._rates(regressors)), name="rho")
+
+    @property
+    def dispersion(self) -> float:
+        """Pearson's chi-squared inside the regimes over its degrees of freedom: 1 if the regimes explain everything."""
+        counts, means = self.model._counts, self.model._infer(self._estimate.params)[1]
+        bad = self._inferred.smoothed[counts.period]
+        squares = (counts.defaults[:, None] - means) ** 2 / np.maximum(means, 1e-100)
+        freedom = self.nobs - 2 * self.model._k
+        return float(((1 - bad) @ squares[:, 0] + bad @ squares[:, 1]) / freedom) if freedom > 0 else np.nan
+
+    def loss_distribution(
+        self,
+        portfolio: Portfolio,
+        p_recession: float | None = None,
+        *,
+        pd: PerRow = None,
+        loss_unit: float | None = None,
+    ) -> LossDistribution:
+        """The portfolio's loss in the next period: Poisson defaults in each regime, mixed.
+
+        Parameters
+        ----------
+        portfolio : DataFrame or int
+            With the formula's columns.
+        p_recession : float, optional
+            By default `forecast_regime`'s.
+        pd : column name, array, Series or float, optional
+            Long-run PDs to use instead of the model's. Each regime scales them as it does the loan's grade or, if the
+            portfolio lacks the formula's columns, the sample as a whole.
+        loss_unit : float, optional
+            As in `defaultcycle.loss.gaussian_copula`.
+        """
+        book = Book.read(portfolio)
+        p = None if p_recession is None else float(scalar("p_recession", p_recession).fractions())
+        scale = np.ones(len(book.loss)) if pd is None else book.option("pd", pd).fractions()
+        pooled = pd is not None and not set(self._sample.design.variables) <= set(book.frame.columns)
+        regressors, curve = (self._sample.exog, np.zeros(len(scale), dtype=np.int64)) if pooled else self._classes(book)
+        weights, tables = [], []
+        for x, weight in [(self._estimate.params, 1.0)]:
+            rates = self._rates(regressors, x)
+            if pooled:
+                rates = self.model._counts.obligors[None] @ rates
+            if pd is not None:
+                rates = rates / (rates @ [[1 - self._long_run(x)], [self._long_run(x)]])
+            chance = self._ahead(np.ones(1, dtype=np.int64), x)[0] if p is None else p
+            weights += [weight * (1 - chance), weight * chance]
+            tables.append(rates.T)
+        intensities = Intensities.one_sector(
+            np.array(weights), np.concatenate(tables), curve, scale, np.zeros(len(weights))
+        )
+        return poisson_mixture(book, intensities, "ERPoissonMixture", loss_unit)
+
+    def _facts(self) -> list[tuple[str, Any]]:
+        law = "Markov chain" if self.model.markov else "constant" if self.model._given is None else "given"
+        return [
+            ("Regimes", "latent" if self.model._observed is None else "observed"),
+            ("Regime law", law),
+            ("Long-run P(recession)", self._long_run(self._estimate.params)),
+            ("Dispersion left", self.dispersion),
+        ]
+
+    def _details(self, alpha: float) -> tuple[list[Block], list[str]]:
+        labels, rows = self._typical_rows()
+        rates = self._rates(rows)
+        table = pandas.DataFrame(rates, labels, [f"{regime} rate" for regime in REGIMES])
+        if "obligors" in self._sample.options:
+            table["implied correlation"] = self._implied(rates)
+        notes = ["Coefficients are on the log-rate scale."]
+        if self.dispersion > 2:
+            notes.append(
+                f"Inside the regimes the counts vary {self.dispersion:.1f} times as much as Poisson counts, so the "
+                "standard errors and the loss distribution's tail are too small. Compare VasicekFit."
+            )
+        if self.model._observed is not None:
+            notes.append("The log-likelihood is of the counts and the recession flags together.")
+        return [Block.of(table.sort_values("expansion rate"))], notes
