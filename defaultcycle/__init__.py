@@ -10,12 +10,14 @@ from defaultcycle._version import __version__
 from defaultcycle.distributions.basel import irb_capital
 from defaultcycle.distributions.counts import VasicekBinomial
 from defaultcycle.distributions.poisson import ERPoisson, GammaPoisson
+from defaultcycle.distributions.process import ProbitARProcess
 from defaultcycle.distributions.vasicek import Vasicek
 from defaultcycle.errors import DataError, FitWarning
 from defaultcycle.loss import LossDistribution
 from defaultcycle.models.base import results as _results
 from defaultcycle.models.base.results import load
 from defaultcycle.models.poisson import ERPoissonMixture, GammaPoissonMixture
+from defaultcycle.models.probit_ar import ProbitAR
 from defaultcycle.models.probit_recession import ProbitRecession
 from defaultcycle.models.vasicek import VasicekFit
 
@@ -27,6 +29,8 @@ __all__ = [
     "GammaPoisson",
     "GammaPoissonMixture",
     "LossDistribution",
+    "ProbitAR",
+    "ProbitARProcess",
     "ProbitRecession",
     "Vasicek",
     "VasicekBinomial",

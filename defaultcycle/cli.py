@@ -34,6 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 print(f"\n{name} is skipped: {error}")
                 continue
             print(f"\n{fit.results.summary()}")
+            if name == "ProbitAR":
+                print(f"\nConditional forecast\n{fit.results.get_forecast(3).summary_frame()}")
             if fit.loss_options is not None:
                 losses = fit.results.loss_distribution(inputs.portfolio, pd=inputs.pd, **fit.loss_options)
                 print(f"\n{losses.summary()}")

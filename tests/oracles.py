@@ -92,3 +92,29 @@ def panjer(rates, units, variance, size):
         weights = rates[fits] * (units[fits] + variance * (n - units[fits]))
         law[n] = weights @ law[n - units[fits]] / (n * (1 + variance * total))
     return law
+
+
+def chain_loglike(defaults, obligors, pds, rho, phi, size=1501):
+    """Counts (periods by grades) over an AR(1) factor, filtered on one fine grid; and the last factor's law."""
+    z, law = normal_grid(size, 8)
+    step = stats.norm.pdf(z[:, None], phi * z, np.sqrt(1 - phi**2)) * (z[1] - z[0])
+    rates, total = given_factor(pds, rho, z), 0
+    for t, (d, n) in enumerate(zip(defaults, obligors)):
+        law = (step @ law if t else law) * stats.binom.pmf(d, n, rates).prod(axis=1)
+        total, law = total + np.log(law.sum()), law / law.sum()
+    return total, z, law
+
+
+def second_order_loglike(defaults, obligors, intercept, ar, sigma2, size=161):
+    """Counts over a latent AR(2) probit, filtered on a grid of pairs."""
+    first = ar[0] / (1 - ar[1])
+    mean, variance = intercept / (1 - sum(ar)), sigma2 / (1 - ar[0] * first - ar[1] * (ar[0] * first + ar[1]))
+    y = mean + np.sqrt(variance) * np.linspace(-6.5, 6.5, size)
+    evidence = stats.binom.pmf(np.c_[defaults], np.c_[obligors], special.ndtr(y)) * (y[1] - y[0])
+    law = stats.norm.pdf(y, mean, variance**0.5)[:, None] * np.outer(*evidence[:2])
+    law *= stats.norm.pdf(y, mean + first * (y[:, None] - mean), np.sqrt(variance * (1 - first**2)))
+    step, total = stats.norm.pdf(y, intercept + ar[0] * y[:, None] + ar[1] * y[:, None, None], sigma2**0.5), 0
+    for weights in evidence[2:]:
+        law = np.einsum("ij,ijk->jk", law, step) * weights
+        total, law = total + np.log(law.sum()), law / law.sum()
+    return total

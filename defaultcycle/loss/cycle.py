@@ -59,7 +59,7 @@ class Cycle:
         pace = np.gradient(x[:, 0], z) if self.shape is not None else np.ones_like(z)
         finite = self.a[np.isfinite(self.a)]
         moving = np.abs(x[:, 0]) * np.abs(self.b).min() < np.abs(finite).max(initial=0) + 9
-        sharpness = 2 * steepest**2 * moving
+        sharpness = 2 * steepest**2 * moving + (obligors is None)
         if obligors is not None:
             block = max(1, 2**20 // len(self.a))
             sharpness += np.concatenate(

@@ -7,6 +7,7 @@ from typing import Any
 from defaultcycle import datasets
 from defaultcycle.errors import DataError
 from defaultcycle.models.poisson import ERPoissonMixture, GammaPoissonMixture
+from defaultcycle.models.probit_ar import ProbitAR
 from defaultcycle.models.probit_recession import ProbitRecession
 from defaultcycle.models.vasicek import VasicekFit
 from defaultcycle.report.inputs import Inputs
@@ -30,6 +31,14 @@ def _columns(inputs: Inputs) -> dict[str, Any]:
 
 def _vasicek(inputs: Inputs, _earlier: dict[str, Fit]) -> Fit:
     return Fit(VasicekFit.from_formula(_formula(inputs), inputs.history, **_columns(inputs)).fit())
+
+
+def _autoregression(inputs: Inputs, _earlier: dict[str, Fit]) -> Fit:
+    """ProbitAR takes one series, so grades are pooled."""
+    columns = ["defaults", "obligors"] if inputs.counts else ["default_rate"]
+    pooled = inputs.history.groupby("period")[columns].agg("sum" if inputs.counts else "mean")
+    model = ProbitAR.from_formula(f"{columns[0]} ~ 1", pooled, obligors=_columns(inputs)["obligors"])
+    return Fit(model.fit(method="mle" if inputs.counts else "two-step"))
 
 
 def _needs_counts(inputs: Inputs) -> None:
@@ -67,6 +76,7 @@ def _regimes(inputs: Inputs, earlier: dict[str, Fit]) -> Fit:
 
 MODELS: dict[str, Callable[[Inputs, dict[str, Fit]], Fit]] = {
     "VasicekFit": _vasicek,
+    "ProbitAR": _autoregression,
     "GammaPoissonMixture": _gamma,
     "ProbitRecession": _probit,
     "ERPoissonMixture": _regimes,

@@ -33,7 +33,10 @@ class Future:
         """
         design = sample.design
         table = None if scenario is None else design.table(scenario)
-        if rows is None and table is not None and design.keys and sample.periods_of(table) is None:
+        if table is not None and len(table) == 0:
+            raise DataError("The scenario is empty: it has no rows.")
+        labelled = bool(design.keys) or "rho_by" in sample.options
+        if rows is None and table is not None and labelled and sample.periods_of(table) is None:
             rows, table = table, None
         if rows is None:
             rows = _categories(sample, table)
@@ -54,6 +57,18 @@ class Future:
                 at, name = times[holes[0, 0]], moving[holes[0, 1]]
             lacking = f"{name!r} in period {calendar.at_ordinals(np.array([at]), periods)[0]}"
         return cls(periods, rows, exog, lacking)
+
+    @staticmethod
+    def dates(sample: Sample, table: pandas.DataFrame) -> pandas.Index:
+        """A scenario's periods. Only if the sample has no dates either do rows numbered from 0 simply follow it."""
+        periods, start = sample.periods_of(table), calendar.following(sample.periods, 1)[0]
+        if sample.dated and periods is None:
+            raise DataError(f"A scenario is matched by date: index it by period, from {start} on.")
+        if periods is None or (
+            not sample.dated and periods.equals(pandas.RangeIndex(len(table))) and len(table) < start
+        ):
+            return calendar.following(sample.periods, len(table))
+        return periods
 
     def complete(self) -> Array:
         if self.lacking is not None:
@@ -93,15 +108,7 @@ def _known(sample: Sample, table: pandas.DataFrame | None, names: list[str], end
     stored = stored.mask(mixed)
     if table is None or not names:
         return stored
-    periods = sample.periods_of(table)
-    if periods is not None and not sample.dated and isinstance(table.index, pandas.RangeIndex) and periods[0] == 0:
-        periods = None if len(table) <= end else periods
-    if periods is None and sample.dated:
-        raise DataError(
-            f"A scenario is matched by date: index it by period, from {calendar.following(sample.periods, 1)[0]} on."
-        )
-    if periods is None:
-        periods = calendar.following(sample.periods, len(table))
+    periods = Future.dates(sample, table)
     for name in names:
         if name not in table.columns and name not in table.index.names and used:
             raise absent(name, table.columns, "the scenario")

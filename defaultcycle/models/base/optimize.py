@@ -62,10 +62,10 @@ class Problem:
     def inside(self, x: Array) -> Array:
         return np.asarray((x > self.lower) & (x < self.upper))
 
-    def at(self, x: Array) -> Optimum:
+    def at(self, x: Array, converged: bool = True) -> Optimum:
         """The value and the Hessian at a point, taken for the maximum."""
         value, _, hessian = self.evaluate(x)
-        return Optimum(x, value, self.hessian(x) if hessian is None else hessian, True)
+        return Optimum(x, value, self.hessian(x) if hessian is None else hessian, converged)
 
     def hessian(self, x: Array) -> Array:
         """By differences of the gradient."""
@@ -119,7 +119,7 @@ class Problem:
     def profile_interval(self, best: Optimum, at: int, alpha: float, inflation: float = 1.0) -> tuple[float, float]:
         """The values of one parameter that a likelihood-ratio test, divided by `inflation`, does not reject."""
         cut = stats.norm.isf(alpha / 2) * np.sqrt(inflation)
-        fixed = np.arange(len(best.x)) == at
+        fixed = np.arange(len(best.x)) == at % len(best.x)
         solved = {float(best.x[at]): best}
 
         def excess(value: float) -> float:

@@ -1,4 +1,4 @@
-"""The likelihoods of `VasicekFit`, in the working parameters (coefficients, sigma by level).
+"""The likelihoods of `VasicekFit`, in the working parameters (coefficients, sigma by level, autocorrelation if any).
 
 With sigma^2 = rho / (1 - rho), a row's probit given the factor is a - sigma z, where a = x'b sqrt(1 + sigma^2).
 """
@@ -11,6 +11,7 @@ import numpy as np
 
 from defaultcycle._typing import Array
 from defaultcycle.distributions.binomial_probit import Cohorts, nodes, normalise
+from defaultcycle.distributions.latent_chain import Filtered, filter_chain
 from defaultcycle.models.base.optimize import Evaluation
 
 
@@ -91,3 +92,30 @@ def of_counts(x: Array, layout: Layout, cohorts: Cohorts, rule: tuple[Array, Arr
     second = (-bent.sum(axis=1), (bent * row_z).sum(axis=1), -(bent * row_z * row_z).sum(axis=1))
     hessian = layout.hessian(a, sigma, (weight * slope).sum(axis=1), second) + (centred.T * shares.ravel()) @ centred
     return float(log_total.sum()) + cohorts.constant, mean.sum(axis=(0, 1)), hessian
+
+
+def serial_rate_terms(x: Array, layout: Layout, probits: Array, previous: Array) -> tuple[Array, Array]:
+    """Each rate's log density given its series' `previous` row (-1 for none), and its score."""
+    a, sigma = layout.line(x)
+    u, phi = (probits - a) / sigma, x[-1] * (previous >= 0)
+    noise = 1 - phi**2
+    error = u - phi * u[previous]
+    du = -(layout.a_slopes(a, sigma) + layout.sigma_slopes * u[:, None]) / sigma[:, None]
+    scores = -(du - phi[:, None] * du[previous]) * (error / noise)[:, None] - layout.sigma_slopes / sigma[:, None]
+    by_phi = (previous >= 0) * (phi + error * u[previous] - phi * error**2 / noise) / noise
+    return (probits**2 - error**2 / noise - np.log(noise)) / 2 - np.log(sigma), np.column_stack([scores, by_phi])
+
+
+def of_serial_rates(x: Array, layout: Layout, probits: Array, previous: Array) -> Evaluation:
+    values, scores = serial_rate_terms(x, layout, probits, previous)
+    return float(values.sum()), scores.sum(axis=0), None
+
+
+def filtered(x: Array, layout: Layout, cohorts: Cohorts) -> Filtered:
+    return filter_chain(cohorts, *layout.line(x), np.full(cohorts.period[-1], x[-1]))
+
+
+def of_serial_counts(x: Array, layout: Layout, cohorts: Cohorts) -> Evaluation:
+    found = filtered(x, layout, cohorts)
+    gradient = found.by_a @ layout.a_slopes(*layout.line(x)) + found.by_b @ layout.sigma_slopes
+    return found.loglike, np.append(gradient, found.by_phi.sum()), None

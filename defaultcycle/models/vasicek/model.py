@@ -1,14 +1,15 @@
 """`VasicekFit`: its input and its estimation."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import pandas
 
 from defaultcycle._typing import Array, PerRow
-from defaultcycle.distributions.binomial_probit import Cohorts
+from defaultcycle.distributions.autoregression import yule_walker
+from defaultcycle.distributions.binomial_probit import Cohorts, posterior
 from defaultcycle.distributions.normal import ndtri
 from defaultcycle.errors import DataError
 from defaultcycle.models.base.formula import FormulaDesign
@@ -18,8 +19,9 @@ from defaultcycle.models.base.sample import Sample, read_counts, read_rates
 from defaultcycle.models.vasicek import likelihood
 from defaultcycle.models.vasicek.moments import MAX_RHO, clustered, match_moments
 from defaultcycle.models.vasicek.results import VasicekFitResults
-from defaultcycle.tables.columns import choice, show
+from defaultcycle.tables.columns import choice, distinct, show, whole_number
 
+_MAX_AR = 0.9995
 _MAX_SIGMA = float(np.sqrt(MAX_RHO / (1 - MAX_RHO)))
 
 
@@ -43,6 +45,9 @@ class VasicekFit(Model):
         Rows of one period share its factor. By default each row is its own period.
     rho_by : column name, array or Series, optional
         Labels, such as the grade or a recession flag; each gets its own rho.
+    ar : {0, 1}
+        With 1 the factor is a stationary AR(1) process with autocorrelation ``ar.L1``, and forecasts and losses are
+        conditional on the history.
 
     References
     ----------
@@ -57,20 +62,31 @@ class VasicekFit(Model):
     """
 
     def __init__(
-        self, endog: Any, exog: Any = None, *, obligors: PerRow = None, period: PerRow = None, rho_by: PerRow = None
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        obligors: PerRow = None,
+        period: PerRow = None,
+        rho_by: PerRow = None,
+        ar: int = 0,
     ) -> None:
-        sample = Sample.read(endog, exog, {"obligors": obligors, "period": period, "rho_by": rho_by}).trimmed()
+        self.ar = whole_number("ar", ar, 0)
+        if self.ar > 1:
+            raise DataError(f"ar must be 0 or 1, not {ar}; for one series, ProbitAR takes any number of lags.")
+        options = {"obligors": obligors, "period": period, "rho_by": rho_by}
+        sample = Sample.read(endog, exog, options, ordered=self.ar > 0).trimmed()
         self._cohorts = None if obligors is None else Cohorts(*read_counts(sample), sample.period)
         values = read_rates(sample) if self._cohorts is None else self._cohorts.defaults
         level, self._levels = _levels_of(sample)
         names = ["rho"] if self._levels is None else [f"rho[{label}]" for label in self._levels]
-        sample.require(3, sample.exog.shape[1] + len(names))
+        sample.require(3 + self.ar, sample.exog.shape[1] + len(names) + self.ar)
         sample.check_regressors()
         if self._cohorts is not None and self._cohorts.by_period(self._cohorts.obligors).max() < 2:
             raise DataError("No period has two obligors, so rho cannot be estimated; pass period= to group the rows.")
         self._layout = likelihood.Layout(sample.exog, level, len(names))
-        self._adopt(sample, values, [*sample.design.names, *names], {})
-        self._problem = self._likelihood()
+        self._adopt(sample, values, [*sample.design.names, *names, *["ar.L1"] * self.ar], {"ar": self.ar})
+        self._problem = self._likelihood(self.ar > 0)
 
     @classmethod
     def from_formula(
@@ -81,24 +97,42 @@ class VasicekFit(Model):
         obligors: PerRow = None,
         period: PerRow = None,
         rho_by: PerRow = None,
+        ar: int = 0,
         context: Mapping[str, Any] | None = None,
     ) -> Self:
         """The model of a formula such as ``"defaults ~ rating"``; `context` holds further functions for it."""
-        return cls(FormulaDesign(formula, data, context), obligors=obligors, period=period, rho_by=rho_by)
+        return cls(FormulaDesign(formula, data, context), obligors=obligors, period=period, rho_by=rho_by, ar=ar)
 
     @property
     def _composite(self) -> bool:
         """Whether rates share periods. One factor cannot explain several rates exactly, so each counts by itself."""
         return self._cohorts is None and len(self._sample.periods) < self.nobs
 
-    def _likelihood(self) -> Problem:
+    @cached_property
+    def _previous(self) -> Array:
+        """Each row's position in the period before, in the same series; -1 if there is none."""
+        sample = self._sample
+        keys = [sample.design.history[key].to_numpy()[sample.position] for key in sample.design.keys]
+        series = distinct(*keys)[0] if self._composite and keys else np.zeros(self.nobs, dtype=np.int64)
+        rows = pandas.MultiIndex.from_arrays([series, sample.period])
+        if not rows.is_unique:
+            raise DataError(
+                f"Period {sample.periods[sample.period[rows.duplicated()][0]]} has several rates, and no category in "
+                "the formula tells them apart. Add one, such as the rating."
+            )
+        return np.asarray(rows.get_indexer(pandas.MultiIndex.from_arrays([series, sample.period - 1])))
+
+    def _likelihood(self, serial: bool) -> Problem:
         layout = self._layout
-        if self._cohorts is None:
-            evaluate = partial(likelihood.of_rates, layout=layout, probits=ndtri(self.endog))
+        if self._cohorts is not None:
+            evaluate = partial(likelihood.of_serial_counts if serial else likelihood.of_counts, cohorts=self._cohorts)
+        elif serial:
+            evaluate = partial(likelihood.of_serial_rates, probits=ndtri(self.endog), previous=self._previous)
         else:
-            evaluate = partial(likelihood.of_counts, layout=layout, cohorts=self._cohorts)
-        least = 1e-9 if self._cohorts is None else 0.0
-        return Problem.unbounded(evaluate, column_scales(layout.exog)).extended(layout.levels, 1.0, least, _MAX_SIGMA)
+            evaluate = partial(likelihood.of_rates, probits=ndtri(self.endog))
+        problem = Problem.unbounded(partial(evaluate, layout=layout), column_scales(layout.exog))
+        problem = problem.extended(layout.levels, 0.3, 1e-9 if self._cohorts is None else 0.0, _MAX_SIGMA)
+        return problem.extended(1, 0.2, -_MAX_AR, _MAX_AR) if serial else problem
 
     def _working(self, params: Any) -> Array:
         x, at = self._vector(params).copy(), self._layout.sigmas
@@ -119,8 +153,8 @@ class VasicekFit(Model):
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood; minus infinity outside the parameters' range."""
-        rho = self._vector(params)[self._layout.sigmas]
-        if np.any(rho < 0) or np.any(rho >= 1) or (self._cohorts is None and np.any(rho == 0)):
+        rho, bounded = self._vector(params)[self._layout.sigmas], self._vector(params)[self._layout.sigmas.start :]
+        if np.any(rho < 0) or np.any(np.abs(bounded) >= 1) or (self._cohorts is None and np.any(rho == 0)):
             return -np.inf
         return self._problem.evaluate(self._working(params))[0]
 
@@ -157,24 +191,38 @@ class VasicekFit(Model):
         return np.concatenate([beta / np.sqrt(1 + variance.mean()), np.sqrt(variance)])
 
     def _without_factor(self, x: Array, levels: Array | slice = slice(None)) -> Optimum:
-        """The maximum with rho = 0 in some levels."""
-        fixed = np.zeros(len(x), dtype=bool)
-        fixed[self._layout.sigmas][levels] = True
+        """The maximum with rho = 0 in some levels. With no factor left, its autocorrelation is 0 too."""
+        fixed, at = np.zeros(len(x), dtype=bool), self._layout.sigmas
+        fixed[at][levels] = True
+        fixed[at.stop :] = fixed[at].all()
         return self._problem.maximize(np.where(fixed, 0, x), fixed)
 
     def _maximum(self) -> Optimum:
-        best = self._problem.maximize(self._start())
-        if self._cohorts is None:
-            return best
+        at, start = self._layout.sigmas, self._start()
+        if self.ar:
+            start = self._likelihood(False).maximize(start).x
+            start[at] = np.maximum(start[at], 0.0 if self._cohorts is None else 0.05)
+            start = np.append(start, np.clip(yule_walker(self._factor(start, serial=False), 1), -0.9, 0.9))
+        best = self._problem.maximize(start)
         # The score in sigma vanishes at 0, so steps only creep towards that boundary, and can rest on it wrongly.
-        at = self._layout.sigmas
-        if np.any(best.x[at] < 1e-2):
+        if self._cohorts is not None and np.any(best.x[at] < 1e-2):
             restart = best.x.copy()
-            restart[at] = np.maximum(restart[at], 0.02)
+            restart[at], restart[at.stop :] = np.maximum(restart[at], 0.02), 0.7
             best = max(best, self._problem.maximize(restart), key=lambda optimum: optimum.value)
             edge = self._without_factor(best.x, best.x[at] < 1e-2)
             best = edge if edge.value >= best.value - 1e-9 else best
-        return best
+        return self._problem.at(best.x, best.converged) if self.ar else best
+
+    def _factor(self, x: Array, serial: bool) -> Array:
+        """The factor in each period: implied by rates, or its mean given counts."""
+        (a, sigma), period = self._layout.line(x), self._sample.period
+        if self._cohorts is None:
+            return np.asarray(np.bincount(period, sigma * (a - ndtri(self.endog))) / np.bincount(period, sigma**2))
+        if serial:
+            found = likelihood.filtered(x, self._layout, self._cohorts)
+            return np.asarray(np.sum(found.grid * found.smoothed, axis=1))
+        _, nodes, shares = posterior(self._cohorts, a, sigma)
+        return np.asarray(np.sum(nodes * shares, axis=1))
 
     def fit(self, *, method: str = "mle") -> VasicekFitResults:
         """Estimate the model.
@@ -186,10 +234,13 @@ class VasicekFit(Model):
         """
         at, converged = self._layout.sigmas, True
         if choice("method", method, ("mle", "moments")) == "moments":
+            if self.ar:
+                raise DataError("The method of moments does not estimate ar=1; use method='mle'.")
             params, cov = match_moments(self._layout, self._sample.period, *self._observed_moments())
         else:
             best = self._maximum()
             free = self._problem.inside(best.x)
+            free[at.stop :] &= best.x[at].any()
             params, slopes = self._natural(best.x)
             cov, converged = self._covariance(best, free) * np.outer(slopes, slopes), best.converged
         lost, cov = runaway(self._layout.exog, cov)
@@ -198,6 +249,8 @@ class VasicekFit(Model):
             for name, rho in zip(self.param_names[at], params[at])
             if not 0 < rho < MAX_RHO - 1e-9
         ]
+        if np.any(np.abs(params[at.stop :]) >= _MAX_AR):
+            warnings.append("ar.L1 is on its boundary, a unit root; the long-run PD and rho mean little.")
         if lost.any():
             warnings.append(self._sample.without_defaults(lost))
         results: VasicekFitResults = self._finish(params, cov, {"method": method}, converged, warnings)
@@ -207,7 +260,12 @@ class VasicekFit(Model):
         cov = covariance(best.hessian, free)
         if not self._composite:
             return cov
-        scores = likelihood.rate_scores(best.x, self._layout, ndtri(self.endog))
+        arguments = best.x, self._layout, ndtri(self.endog)
+        scores = (
+            likelihood.serial_rate_terms(*arguments, self._previous)[1]
+            if self.ar
+            else likelihood.rate_scores(*arguments)
+        )
         return np.asarray(cov @ clustered(scores, self._sample.period) @ cov)
 
     def _observed_moments(self) -> tuple[Array, Array, Array]:

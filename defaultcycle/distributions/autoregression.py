@@ -1,0 +1,62 @@
+"""The algebra of an autoregression y[t] = sum_k ar[k] y[t - 1 - k] + u[t]. Coefficients may be complex."""
+
+import numpy as np
+from scipy import linalg, signal
+
+from defaultcycle._typing import Array
+
+
+def propagate(ar: Array, drive: Array, past: Array | None = None) -> Array:
+    """The recursion along the last axis of `drive`, after the values `past` (oldest first; by default zeros)."""
+    if past is not None and len(ar):
+        carried = past[..., ::-1] @ linalg.hankel(ar)[:, : drive.shape[-1]]
+        drive = drive + np.pad(carried, [(0, 0)] * (carried.ndim - 1) + [(0, drive.shape[-1] - carried.shape[-1])])
+    return np.asarray(signal.lfilter([1.0], np.append(1, -ar), drive))
+
+
+def covariance_from(ar: Array, variances: Array) -> Array:
+    """The covariance of a path that starts from known values and has these innovation variances."""
+    return propagate(ar, propagate(ar, np.diag(variances)).T)
+
+
+def autocovariances(ar: Array, count: int) -> Array:
+    """At lags 0 to `count` - 1 of the stationary process with unit innovations."""
+    order = len(ar)
+    system = np.eye(order + 1, dtype=np.result_type(ar, float))
+    for k, coefficient in enumerate(ar, 1):
+        system[np.arange(order + 1), np.abs(np.arange(order + 1) - k)] -= coefficient
+    first = np.linalg.solve(system, np.eye(order + 1)[0])
+    return np.append(first, propagate(ar, np.zeros(max(count - order - 1, 1)), first[1:]))[:count]
+
+
+def roots(ar: Array) -> Array:
+    """The roots of 1 - sum_k ar[k] x^(k + 1); the process is stationary if all lie outside the unit circle."""
+    return np.asarray(np.roots(np.append(-ar[::-1], 1)))
+
+
+def is_stationary(ar: Array) -> bool:
+    return bool(np.all(np.abs(roots(ar)) > 1 + 1e-12))
+
+
+def yule_walker(y: Array, order: int) -> Array:
+    """From autocovariances with the divisor n, which makes the estimate stationary on every sample."""
+    centred = y - y.mean()
+    gamma = np.array([centred[k:] @ centred[: len(y) - k] for k in range(order + 1)])
+    return np.asarray(linalg.solve_toeplitz(gamma[:-1], gamma[1:])) if order else np.zeros(0)
+
+
+def from_partial(partial: Array) -> Array:
+    """The coefficients with these partial autocorrelations; any in (-1, 1) give a stationary process."""
+    ar = partial[:0]
+    for last in partial:
+        ar = np.append(ar - last * ar[::-1], last)
+    return ar
+
+
+def to_partial(ar: Array) -> Array:
+    """The inverse of `from_partial`."""
+    partial = np.zeros(len(ar))
+    for k in reversed(range(len(ar))):
+        partial[k] = ar[k]
+        ar = (ar[:k] + ar[k] * ar[:k][::-1]) / (1 - ar[k] ** 2)
+    return partial

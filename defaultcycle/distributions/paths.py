@@ -1,0 +1,106 @@
+"""The law of future probits of default: a mixture of Gaussian paths."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.stats import qmc
+
+from defaultcycle._typing import Array
+from defaultcycle.distributions.normal import density, log_ndtr, ndtr, ndtri
+
+#: The values of the main factor on which a path's cumulative PD is tabulated.
+GRID = np.linspace(-9, 9, 73)
+
+
+def sobol(size: int, dimensions: int, seed: int | np.random.Generator | None = 0) -> Array:
+    """At least `size` evenly spread points strictly inside the unit cube."""
+    engine = qmc.Sobol(dimensions, seed=np.random.default_rng(seed))
+    return np.asarray(engine.random_base2(int(np.ceil(np.log2(size)))) + 2.0**-31)
+
+
+@dataclass(frozen=True)
+class Paths:
+    """With probability `weights[j]`, row k's probit at step h is mean[j, h, k] + slope[j, k] e[h], e ~ N(0, cov[j])."""
+
+    weights: Array
+    mean: Array
+    slope: Array
+    cov: Array
+
+    @classmethod
+    def mixed(cls, parts: Sequence["Paths"], weights: Array) -> "Paths":
+        joined = (np.concatenate([getattr(part, name) for part in parts]) for name in ("mean", "slope", "cov"))
+        return cls(np.concatenate([weight * part.weights for weight, part in zip(weights, parts)]), *joined)
+
+    @cached_property
+    def sd(self) -> Array:
+        return np.asarray(np.sqrt(self.cov.diagonal(axis1=1, axis2=2))[:, :, None] * self.slope[:, None])
+
+    def _average(self, values: Array) -> Array:
+        return np.asarray(np.tensordot(self.weights, values, 1))
+
+    def expected(self) -> Array:
+        """The mean default rate, steps by rows."""
+        return self._average(ndtr(self.mean / np.hypot(1, self.sd)))
+
+    def quantile(self, level: float) -> Array:
+        """A quantile of the default rate, steps by rows."""
+        own = self.mean + self.sd * ndtri(level)
+        low, high, side = own.min(axis=0), own.max(axis=0), 1 if level < 0.5 else -1
+        for _ in range(70 if len(self.weights) > 1 else 0):
+            middle = (low + high) / 2
+            tail = self._average(ndtr(side * (middle - self.mean) / np.maximum(self.sd, 1e-100)))
+            reached = side * (tail - min(level, 1 - level)) >= 0
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return ndtr(high)
+
+    @cached_property
+    def scenarios(self) -> tuple[Array, Array, Array, Array]:
+        """Paths written as e = residual - loading z: their weights, components, residuals and loadings.
+
+        The main factor z carries most of the variance and is integrated exactly; the residuals are Sobol points. Every
+        loading is positive, so a path's cumulative PD falls as z rises.
+        """
+        components, steps, rows = self.mean.shape
+        sd = np.sqrt(self.cov.diagonal(axis1=1, axis2=2))
+        if steps == 1:
+            return self.weights, np.arange(components), np.zeros_like(sd), sd
+        sd = np.maximum(sd, 1e-100)
+        correlation = self.cov / sd[:, :, None] / sd[:, None] + 1e-12 * np.eye(steps)
+        loading = correlation.sum(axis=2) / np.sqrt(correlation.sum(axis=(1, 2)))[:, None]
+        equal = 1 / np.sqrt(np.linalg.inv(correlation).sum(axis=(1, 2)))
+        loading = np.where((loading > 0).all(axis=1, keepdims=True), loading, equal[:, None])
+        values, vectors = np.linalg.eigh(correlation - loading[:, :, None] * loading[:, None])
+        root = (vectors * np.sqrt(np.maximum(values, 0))[:, None])[:, :, ::-1]
+        points = sobol(max(4096 if rows <= 8 else 1024, components), steps + 1)
+        shocks = ndtri(points[:, 1:])
+        if components >= 512:  # weighted draws of the parameters: each is used equally often
+            component = np.repeat(np.arange(components), len(points) // components)
+            weights, shocks = self.weights[component], shocks[: len(component)]
+        else:  # the two largest residuals are drawn wide, and weighted back, to reach the tail
+            component = np.minimum(np.searchsorted(np.cumsum(self.weights), points[:, 0]), components - 1)
+            weights = np.exp(-(1.5**2 - 1) * np.sum(shocks[:, :2] ** 2, axis=1) / 2)
+            shocks[:, :2] *= 1.5
+        residual = np.einsum("rij,rj->ri", root[component], shocks)
+        return weights / weights.sum(), component, residual * sd[component], (loading * sd)[component]
+
+    def log_survivals(self, row: int, z: Array) -> Iterator[Array]:
+        """Step by step, the log chance of surviving that step: scenarios by values of the main factor."""
+        _, component, residual, loading = self.scenarios
+        for step in range(residual.shape[1]):
+            shock = residual[:, step, None] - loading[:, step, None] * z
+            yield log_ndtr(-self.mean[component, step, row, None] - self.slope[component, row, None] * shock)
+
+    def marginal(self) -> Array:
+        """The probability of surviving to each step and defaulting in it, steps by rows."""
+        out, z = self.expected(), GRID[::2]
+        weights = np.outer(self.scenarios[0], density(z))
+        for row in range(out.shape[1] if len(out) > 1 else 0):
+            alive = np.ones_like(weights)
+            for step, log_survival in enumerate(self.log_survivals(row, z)):
+                defaulting = -np.expm1(log_survival) * weights + 1e-300
+                out[step, row] *= np.sum(alive * defaulting) / defaulting.sum()
+                alive *= np.exp(log_survival)
+        return out

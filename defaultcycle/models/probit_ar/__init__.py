@@ -1,0 +1,5 @@
+"""The autoregressive model of the default rate's probit."""
+
+from defaultcycle.models.probit_ar.model import ProbitAR
+
+__all__ = ["ProbitAR"]

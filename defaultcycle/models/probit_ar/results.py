@@ -1,0 +1,243 @@
+"""The results of `ProbitAR`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas
+from scipy import linalg, stats
+
+from defaultcycle._typing import Array, PerRow
+from defaultcycle.distributions import autoregression
+from defaultcycle.distributions.normal import ndtr, ndtri
+from defaultcycle.distributions.paths import Paths
+from defaultcycle.distributions.process import ProbitARProcess
+from defaultcycle.errors import DataError
+from defaultcycle.loss.bernoulli import bernoulli_mixture
+from defaultcycle.loss.distribution import LossDistribution
+from defaultcycle.loss.portfolio import Book, Portfolio
+from defaultcycle.loss.projection import project
+from defaultcycle.models.base.forecast import Forecast
+from defaultcycle.models.base.future import Future
+from defaultcycle.models.base.results import Results
+from defaultcycle.models.base.sample import unusable
+from defaultcycle.models.probit_ar.series import ProbitSeries
+from defaultcycle.tables import periods as calendar
+from defaultcycle.tables.columns import column, distinct, whole_number
+from defaultcycle.tables.hypothesis import HypothesisTest
+from defaultcycle.tables.summary import Block
+
+
+class ProbitARResults(Results):
+    """A fitted `ProbitAR`.
+
+    A scenario, `exog`, is a table by date with the formula's columns for the periods after the sample. It may hold
+    the history too, and `lag` and `dlog` continue from the stored history. Without one, regressors that are not yet
+    known are integrated over their fitted law.
+    """
+
+    _title = "Probit-AR model"
+
+    @property
+    def _series(self) -> ProbitSeries:
+        series: ProbitSeries = self.model._series
+        return series
+
+    @property
+    def _is_latent(self) -> bool:
+        return self.model._latent is not None and self._estimate.options["method"] == "mle"
+
+    def _process(self, params: Array) -> ProbitARProcess:
+        (beta, ar, sigma2), (level, variance) = self._series.split(params), self._series.impact(params)
+        intercept = (beta * self.model._constant) @ self.model.exog[0]
+        if self.model._constant.all():
+            return ProbitARProcess(intercept, ar, float(sigma2))
+        return ProbitARProcess(intercept, ar, float(sigma2), level - intercept, float(variance))
+
+    @property
+    def process(self) -> ProbitARProcess:
+        """The process at the estimates, with the sample mean and variance of the macro impact."""
+        return self._process(self._estimate.params)
+
+    def _intervals(self, alpha: float) -> dict[str, tuple[float, float]]:
+        sigma2, se = self._estimate.params[-1], self.bse.iloc[-1]
+        if self._is_latent:
+            problem = self.model._working_problem
+            low, high = problem.profile_interval(problem.at(self.model._working(self._estimate.params)), -1, alpha)
+            return {"sigma2": (low**2, high**2)}
+        freedom = 2 * (sigma2 / se) ** 2
+        low, high = sigma2 * freedom / stats.chi2.ppf([1 - alpha / 2, alpha / 2], freedom)
+        return {"sigma2": (low, high)}
+
+    def _future(self, steps: int, exog: Any) -> Future:
+        periods = calendar.following(self._sample.periods, whole_number("steps", steps, 1))
+        future = Future.of(self._sample, periods, exog, pandas.DataFrame(index=[0]), self._series.delay)
+        if exog is not None:
+            future.complete()
+        return future
+
+    def _paths_at(self, params: Array, future: Future, conditional: bool = True) -> Paths:
+        series, (beta, ar, sigma2) = self._series, self._series.split(params)
+        steps, (level, variance) = len(future.periods), series.impact(params)
+        if not conditional:
+            mean, gamma = self._process(params)._long_run(steps)
+            return Paths(np.ones(1), np.full((1, steps, 1), mean), np.ones((1, 1)), linalg.toeplitz(gamma)[None])
+        weights, past, doubt = np.ones(1), series.y[None, len(series.y) - len(ar) :], np.zeros((len(ar), len(ar)))
+        if self._is_latent:
+            weights, past, doubt = self.model._latent.state(params)
+        unknown = unusable(future.exog[:, 0])
+        drive = np.where(unknown, level, np.nan_to_num(future.exog[:, 0], posinf=0, neginf=0) @ beta)
+        means = autoregression.propagate(ar, np.tile(drive, (len(weights), 1)), past)
+        cov = autoregression.covariance_from(ar, sigma2 + variance * unknown)
+        if doubt.any():
+            carry = autoregression.propagate(ar, np.zeros((len(ar), steps)), np.eye(len(ar)))
+            cov = cov + carry.T @ doubt @ carry
+        return Paths(weights, means[:, :, None], np.ones((len(weights), 1)), np.tile(cov, (len(weights), 1, 1)))
+
+    def get_forecast(self, steps: int = 1, exog: Any = None) -> Forecast:
+        """The law of the default rate in the next `steps` periods: see ``.summary_frame(alpha)``."""
+        future = self._future(steps, exog)
+        return Forecast(future, self._paths_at(self._estimate.params, future))
+
+    def forecast(self, steps: int = 1, exog: Any = None) -> pandas.Series:
+        """The mean PD in the next `steps` periods. The paper plots the median, which is lower."""
+        return self.get_forecast(steps, exog).predicted_mean
+
+    def term_structure(self, steps: int, exog: Any = None) -> pandas.DataFrame:
+        """PDs by period for an obligor alive at the end of the sample.
+
+        ``marginal`` is the probability of default in the period, ``cumulative`` by its end, and ``conditional`` in it
+        given survival so far. Bad periods cluster and thin the survivors out, so these are not products of `forecast`.
+        """
+        future = self._future(steps, exog)
+        marginal = self._paths_at(self._estimate.params, future).marginal()[:, 0]
+        cumulative = np.minimum(np.cumsum(marginal), 1)
+        conditional = np.minimum(marginal / np.maximum(np.append(1, 1 - cumulative[:-1]), 1e-300), 1)
+        return pandas.DataFrame(
+            {"conditional": conditional, "marginal": marginal, "cumulative": cumulative}, future.periods
+        )
+
+    def predict(self, exog: Any = None) -> pandas.Series:
+        """Mean PDs: one period ahead inside the sample, and the forecast under `exog` for its later dates.
+
+        Rows of `exog` that come before the first lags are NaN.
+        """
+        params, sample = self._estimate.params, self._sample
+        if self._is_latent:
+            values = self.model._latent.predicted(params)
+        else:
+            values = ndtr(self._series.regressors @ params[:-1] / np.sqrt(1 + params[-1]))
+        fitted = pandas.Series(values, index=sample.periods[-len(values) :], name="pd")
+        if exog is None:
+            return fitted
+        table = sample.design.table(exog)
+        for name in sample.design.variables:
+            column(table, name, "the new data")
+        periods = Future.dates(sample, table)
+        steps = max(int(calendar.clock(periods).max() - calendar.clock(sample.periods)[-1]), 0)
+        later = self.forecast(steps, table) if steps else fitted.iloc[:0]
+        return self._label(table, pandas.concat([fitted, later]).reindex(periods).to_numpy())
+
+    def loss_distribution(
+        self,
+        portfolio: Portfolio,
+        steps: int = 1,
+        exog: Any = None,
+        *,
+        conditional: bool = True,
+        pd: PerRow = None,
+        loss_unit: float | None = None,
+    ) -> LossDistribution:
+        """The portfolio's loss over the next `steps` periods, in which each loan defaults at most once.
+
+        For one step its mean and standard deviation are the paper's EL and UL, equations (19) to (23).
+
+        Parameters
+        ----------
+        portfolio : DataFrame or int
+        steps : int
+        exog : DataFrame, optional
+            A scenario.
+        conditional : bool
+            Whether to start from the end of the sample, or from the stationary law.
+        pd : column name, array, Series or float, optional
+            Long-run PDs per period. Each loan's probit then moves with the fitted one, about its own level.
+        loss_unit : float, optional
+            As in `defaultcycle.loss.gaussian_copula`.
+        """
+        if exog is not None and not conditional:
+            raise DataError("The unconditional distribution takes no scenario; leave out exog= or conditional=False.")
+        book = Book.read(portfolio)
+        paths = self._paths_at(self._estimate.params, self._future(steps, exog), conditional)
+        shift = np.zeros(len(book.loss))
+        if pd is not None:
+            mean, gamma = self.process._long_run(1)
+            shift = ndtri(book.option("pd", pd).fractions()) * np.sqrt(1 + gamma[0]) - mean
+        curve, first = distinct(shift)
+        cycle = project(
+            _shifted(paths, shift[first]), shift[first], 0 * first, np.bincount(curve, book.loss * book.count)
+        )
+        name = f"ProbitAR, {'conditional' if conditional else 'unconditional'}" + f", {steps} periods" * (steps > 1)
+        return bernoulli_mixture(book, cycle.take(curve), name, loss_unit)
+
+    def test_serial_correlation(self) -> HypothesisTest:
+        """The Ljung-Box test of the one-step errors. For a latent fit they allow for sampling noise."""
+        errors, order = self._series.residuals(self._estimate.params), self._series.order
+        if self._is_latent:
+            mean, cov = self.model._latent.moments(self._estimate.params)
+            observed, precision = self.model._latent.cohorts.empirical
+            factor = np.linalg.cholesky(cov + np.diag(1 / np.maximum(precision, 1e-6)))
+            errors = linalg.solve_triangular(factor, observed - mean, lower=True)
+        size = len(errors)
+        lags = range(1, max(order + 1, min(10, size // 5)) + 1)
+        statistic = size * (size + 2) * sum(_autocorrelation(errors, k) ** 2 / max(size - k, 1) for k in lags)
+        null = f"the errors are uncorrelated up to lag {lags[-1]}"
+        freedom = len(lags) - order
+        return HypothesisTest(
+            "Ljung-Box test", null, statistic, float(stats.chi2.sf(statistic, freedom)), f"chi2({freedom})"
+        )
+
+    def _facts(self) -> list[tuple[str, Any]]:
+        data = "rates" if self.model._latent is None else "counts"
+        return [("Data", data), ("Method", self._estimate.options["method"]), ("Regressors' lag", self.model.exog_lag)]
+
+    def _details(self, alpha: float) -> tuple[list[Block], list[str]]:
+        series, process = self._series, self.process
+        law = process.stationary() if process.is_stationary else None
+        facts = [("Stationary PD", law.pd if law else np.nan), ("Stationary rho", law.rho if law else np.nan)]
+        facts.append(("Conditional rho", process.sigma2 / (1 + process.sigma2)))
+        notes = [str(self.test_serial_correlation())]
+        if process.macro_var > 0:
+            persistence = _autocorrelation(series.exog @ series.split(self._estimate.params)[0], 1)
+            facts.append(("Macro impact's autocorrelation", persistence))
+            if abs(persistence) > 2 / np.sqrt(len(series.exog)):
+                notes.append(
+                    "The macro impact is serially correlated, but the stationary law and forecasts without a scenario "
+                    "take it as independent."
+                    + " The two-step estimate is then inconsistent: compare method='ols'."
+                    * (self._estimate.options["method"] == "two-step")
+                )
+        if self._is_latent and series.order > 1:
+            notes.append("Above order 1 the likelihood is approximated, by expectation propagation.")
+        elif self.model._latent is not None and not self._is_latent:
+            notes.append(
+                "Observed rates are taken for true PDs. The log-likelihood is the counts', at these estimates."
+            )
+        lags = range(1, min(series.order + 3, len(series.y) - 1) + 1)
+        partial_ar = {f"lag {k}": autoregression.yule_walker(series.y, k)[-1] for k in lags}
+        partial_ar["std err"] = 1 / np.sqrt(len(series.y))
+        blocks = [Block.facts(facts), Block.of(pandas.DataFrame(partial_ar, ["partial autocorrelation"]))]
+        if len(roots := process.roots):
+            table = {"real": roots.real, "imaginary": roots.imag, "modulus": np.abs(roots)}
+            blocks.append(Block.of(pandas.DataFrame(table, [f"root {k + 1}" for k in range(len(roots))])))
+        return blocks, notes
+
+
+def _autocorrelation(values: Array, lag: int) -> float:
+    centred = values - values.mean()
+    return float(centred[lag:] @ centred[:-lag] / (centred @ centred))
+
+
+def _shifted(paths: Paths, shifts: Array) -> Callable[[Array], Paths]:
+    return lambda rows: replace(paths, mean=paths.mean + shifts[rows], slope=np.repeat(paths.slope, len(rows), axis=1))

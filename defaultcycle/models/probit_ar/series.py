@@ -1,0 +1,162 @@
+"""The estimators and likelihoods of `ProbitAR`. Parameters are (coefficients, ar, sigma2)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag, toeplitz
+
+from defaultcycle._typing import Array
+from defaultcycle.distributions import autoregression
+from defaultcycle.distributions.binomial_probit import Cohorts
+from defaultcycle.distributions.latent_chain import Filtered, filter_chain
+from defaultcycle.distributions.latent_gaussian import Propagated, propagate_expectations
+from defaultcycle.distributions.normal import ndtr
+from defaultcycle.models.base.optimize import Evaluation
+
+
+@dataclass(frozen=True)
+class ProbitSeries:
+    """Observed probits `y`, and the regressors `exog` that drive the periods from `delay` on."""
+
+    y: Array
+    exog: Array
+    delay: int
+    order: int
+
+    @property
+    def first(self) -> int:
+        """The first period with all its lags and regressors."""
+        return max(self.order, self.delay)
+
+    @cached_property
+    def regressors(self) -> Array:
+        """The regressors and then the lags, from period `first` on."""
+        lags = [self.y[self.first - k : len(self.y) - k] for k in range(1, self.order + 1)]
+        return np.column_stack([self.exog[self.first - self.delay :], *lags])
+
+    def split(self, params: Array) -> tuple[Array, Array, Array]:
+        k = self.exog.shape[1]
+        return params[:k], params[k:-1], params[-1]
+
+    def impact(self, params: Array) -> tuple[Array, Array]:
+        """The sample mean and variance of the regressors' effect, intercept included."""
+        effect = self.exog @ self.split(params)[0]
+        return effect.mean(), np.sum((effect - effect.mean()) ** 2) / (len(effect) - 1)
+
+    def residuals(self, params: Array) -> Array:
+        return np.asarray(self.y[self.first :] - self.regressors @ params[:-1])
+
+    def likelihood(self, params: Array) -> Evaluation:
+        """The density of the rates from period `first` on, given the earlier ones."""
+        x, u, s2, y = self.regressors, self.residuals(params), params[-1], self.y[self.first :]
+        hessian = block_diag(-x.T @ x / s2, len(u) / (2 * s2**2) - u @ u / s2**3)
+        hessian[-1, :-1] = hessian[:-1, -1] = -u @ x / s2**2
+        value = (y @ y - u @ u / s2 - len(u) * np.log(s2)) / 2
+        return float(value), np.append(u @ x, (u @ u / s2 - len(u)) / 2) / s2, hessian
+
+    def least_squares(self, unbiased: bool) -> tuple[Array, Array]:
+        solver = _pseudo_inverse(self.regressors)
+        params = np.append(solver @ self.y[self.first :], 0)
+        freedom = solver.shape[1] - unbiased * len(solver)
+        params[-1] = s2 = np.sum(self.residuals(params) ** 2) / freedom
+        return params, block_diag(s2 * solver @ solver.T, 2 * s2**2 / freedom)
+
+    def two_step(self) -> tuple[Array, Array]:
+        """Yule-Walker, then least squares, with the joint covariance of both steps.
+
+        To first order the error of step one is the regression of V + u on the centred lags. Step two's is the
+        regression of u on the regressors, less step one's error times the regression of the lags on the regressors.
+        """
+        x, lags = np.split(self.regressors, [self.exog.shape[1]], axis=1)
+        ar, solver = autoregression.yule_walker(self.y, self.order), _pseudo_inverse(x)
+        params = np.concatenate([solver @ (self.y[self.first :] - lags @ ar), ar, [0]])
+        freedom = len(x) - len(solver)
+        params[-1] = s2 = np.sum(self.residuals(params) ** 2) / freedom
+        step_one = _pseudo_inverse(lags - lags.mean(axis=0))
+        by_macro = np.vstack([-solver @ lags @ step_one, step_one])
+        by_noise = by_macro + np.vstack([solver, 0 * step_one])
+        cov = s2 * by_noise @ by_noise.T + self.impact(params)[1] * by_macro @ by_macro.T
+        return params, block_diag(cov, 2 * s2**2 / freedom)
+
+
+def _pseudo_inverse(x: Array) -> Array:
+    norms = np.linalg.norm(x, axis=0)
+    return np.asarray(np.linalg.pinv(x / norms) / norms[:, None]) if x.size else x.T
+
+
+@dataclass(frozen=True)
+class LatentSeries:
+    """Binomial counts over a probit-AR process that starts in its stationary law.
+
+    Where the regressors are not known, before period `delay`, their effect is drawn from its sample law.
+    """
+
+    series: ProbitSeries
+    cohorts: Cohorts
+
+    def _prior(self, params: Array) -> tuple[Array, Array, Array]:
+        """The path's mean; the innovation variance with unknown regressors; and how much less it is in each period."""
+        series, (beta, ar, sigma2) = self.series, self.series.split(params)
+        level, variance = series.impact(params)
+        excess = np.append(np.zeros(series.delay), series.exog @ beta - level)
+        mean = level / (1 - ar.sum()) + autoregression.propagate(ar, excess)
+        return mean, sigma2 + variance, variance * (np.arange(len(mean)) >= series.delay)
+
+    def moments(self, params: Array) -> tuple[Array, Array]:
+        """The mean and covariance of the path."""
+        ar, (mean, total, known) = self.series.split(params)[1], self._prior(params)
+        gamma = total * autoregression.autocovariances(ar, len(mean))
+        return mean, toeplitz(gamma, gamma) - autoregression.covariance_from(ar, known)
+
+    def _chain(self, params: Array) -> tuple[Array, Array, Array]:
+        """For order 1: each probit's mean and standard deviation, and the correlations of neighbours."""
+        ar, (mean, total, known) = self.series.split(params)[1].sum(), self._prior(params)
+        sd = np.sqrt(total / (1 - ar**2) - autoregression.propagate(np.array([ar**2]), known))
+        return mean, sd, ar * sd[:-1] / sd[1:]
+
+    def _filter(self, params: Array) -> Filtered:
+        mean, sd, phi = self._chain(params)
+        return filter_chain(self.cohorts, mean, sd, np.clip(phi, -1 + 1e-7, 1 - 1e-7))
+
+    def _propagate(self, params: Array) -> Propagated:
+        return propagate_expectations(self.cohorts, *self.moments(params))
+
+    def likelihood(self, x: Array, to_params: Callable[[Array], Array] = np.asarray) -> Evaluation:
+        """The log-likelihood at ``to_params(x)``. Its gradient goes through the prior by complex steps."""
+        prior: Callable[[Array], tuple[Array, ...]]
+        if self.series.order <= 1:
+            exact = self._filter(to_params(x))
+            value, slopes, prior = exact.loglike, [exact.by_a, exact.by_b, exact.by_phi], self._chain
+        else:
+            near = self._propagate(to_params(x))
+            value, slopes, prior = near.loglike, [near.by_mean, near.by_cov], self.moments
+        stepped = (prior(to_params(x + step)) for step in 1e-30j * np.eye(len(x)))
+        return (
+            value,
+            1e30 * np.array([sum(np.sum(s * p.imag) for s, p in zip(slopes, parts)) for parts in stepped]),
+            None,
+        )
+
+    def state(self, params: Array) -> tuple[Array, Array, Array]:
+        """The law of the last probits given all counts, as a mixture: weights, means and a common covariance."""
+        order = self.series.order
+        if order > 1:
+            near = self._propagate(params)
+            return np.ones(1), near.mean[None, -order:], near.cov[-order:, -order:]
+        (mean, sd, _), exact = self._chain(params), self._filter(params)
+        last = mean[-1] - sd[-1] * exact.grid[-1, :, None]
+        return (
+            (exact.filtered[-1], last, np.zeros((1, 1))) if order else (np.ones(1), np.zeros((1, 0)), np.zeros((0, 0)))
+        )
+
+    def predicted(self, params: Array) -> Array:
+        """Each period's PD given the earlier counts."""
+        if self.series.order > 1:
+            near = self._propagate(params)
+            return ndtr(near.predicted_mean / np.sqrt(1 + near.predicted_variance))
+        (mean, sd, phi), exact = self._chain(params), self._filter(params)
+        carried, before = np.append(0, phi) * sd, np.maximum(np.arange(len(mean)) - 1, 0)
+        probits = (mean[:, None] - carried[:, None] * exact.grid[before]) / np.sqrt(1 + sd**2 - carried**2)[:, None]
+        return np.asarray(np.sum(exact.filtered[before] * ndtr(probits), axis=1))
