@@ -5,7 +5,7 @@ The names in ``__all__``, here and in the modules that it lists, are the public 
 
 from typing import Any as _Any
 
-from defaultcycle import datasets, loss
+from defaultcycle import datasets, loss, migration
 from defaultcycle._version import __version__
 from defaultcycle.distributions.basel import irb_capital
 from defaultcycle.distributions.counts import VasicekBinomial
@@ -16,6 +16,7 @@ from defaultcycle.errors import DataError, FitWarning
 from defaultcycle.loss import LossDistribution
 from defaultcycle.models.base import results as _results
 from defaultcycle.models.base.results import load
+from defaultcycle.models.implied import RegimeImpliedCorrelation
 from defaultcycle.models.poisson import ERPoissonMixture, GammaPoissonMixture
 from defaultcycle.models.probit_ar import ProbitAR
 from defaultcycle.models.probit_recession import ProbitRecession
@@ -32,6 +33,7 @@ __all__ = [
     "ProbitAR",
     "ProbitARProcess",
     "ProbitRecession",
+    "RegimeImpliedCorrelation",
     "Vasicek",
     "VasicekBinomial",
     "VasicekFit",
@@ -40,6 +42,7 @@ __all__ = [
     "irb_capital",
     "load",
     "loss",
+    "migration",
 ]
 
 

@@ -16,13 +16,15 @@ def _parser() -> argparse.ArgumentParser:
     report = parser.add_subparsers(dest="command", required=True).add_parser("report", help="fit and report losses")
     report.add_argument("--history", metavar="FILE", help="defaults by period (default: US bank failures)")
     report.add_argument("--portfolio", metavar="FILE", help="loans (default: a simulated book)")
+    report.add_argument("--migrations", metavar="FILE", help="rating histories or migration counts")
+    report.add_argument("--example", choices=["banks", "ratings"], default="banks")
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        inputs = gather(options.history, options.portfolio)
+        inputs = gather(options.history, options.portfolio, options.migrations, options.example)
         print("\n".join(f"{name.capitalize()}: {source}" for name, source in inputs.sources.items()))
         fits: dict[str, Fit] = {}
         for position, (name, run) in enumerate(MODELS.items()):

@@ -22,6 +22,14 @@ class Case:
     def formula(self):
         return f"{self.response} ~ {' + '.join(self.regressors) or 1}"
 
+    @property
+    def by_rating(self):
+        return self.model is dc.RegimeImpliedCorrelation
+
+    def predict(self, results, data):
+        """Predictions for new data, if the model takes any."""
+        return results.predict() if self.by_rating else results.predict(data)
+
     def build(self, data=None, formula=None, **more):
         data = self.data if data is None else data
         return self.model.from_formula(formula or self.formula, data, **self.columns, **self.settings, **more)
@@ -34,6 +42,7 @@ class Case:
             [pd.get_dummies(self.data[[r]], drop_first=True, dtype=float) for r in self.regressors], axis=1
         )
         exog.insert(0, "Intercept", 1.0)
+        exog = self.data["rating_from"] if self.by_rating else exog
         columns = {option: self.data[name].to_numpy() for option, name in self.columns.items()}
         return self.model(self.data[self.response], exog, **columns, **self.settings).fit(**self.fit_options)
 
@@ -54,6 +63,13 @@ CASES = {
     "ar-ols": Case(dc.ProbitAR, "rate", ["macro"], SERIES, {}, {"exog_lag": 0}, {"method": "ols"}),
     "ar-latent": Case(dc.ProbitAR, "defaults", ["macro"], SERIES, COUNTS, {}, {"method": "mle"}),
     "ar-latent-2": Case(dc.ProbitAR, "defaults", ["macro"], SERIES, COUNTS, {"lags": 2}, {"method": "mle"}),
+    "implied": Case(
+        dc.RegimeImpliedCorrelation,
+        "rating_to",
+        ["rating_from"],
+        oracles.migrations(),
+        {"period": "quarter", "recession": "recession", "count": "count"},
+    ),
     "probit": Case(dc.ProbitRecession, "recession", ["macro"], SERIES, {}, {"horizon": 2}),
     "gamma": Case(dc.GammaPoissonMixture, "defaults", ["rating", "macro"], PANEL, GRADES),
     "regimes-observed": Case(dc.ERPoissonMixture, "defaults", ["rating"], PANEL, GRADES | {"recession": "recession"}),

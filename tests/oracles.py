@@ -118,3 +118,19 @@ def second_order_loglike(defaults, obligors, intercept, ar, sigma2, size=161):
         law = np.einsum("ij,ijk->jk", law, step) * weights
         total, law = total + np.log(law.sum()), law / law.sum()
     return total
+
+
+CALM = np.array([[0.93, 0.06, 0.01], [0.1, 0.84, 0.06]])
+BAD = np.array([[0.85, 0.12, 0.03], [0.04, 0.82, 0.14]])
+SWITCHING = np.array([[0.8, 0.2], [0.5, 0.5]])
+
+
+def migrations(seed=0, periods=40, obligors=500):
+    """Simulated counts of moves among A, B and D."""
+    rng, rows = np.random.default_rng(seed), []
+    regime = int(rng.random() < 2 / 7)
+    for period in pd.period_range("1990Q1", periods=periods, freq="Q"):
+        for start, chances in zip("AB", (CALM, BAD)[regime]):
+            rows += [(period, start, end, n, regime) for end, n in zip("ABD", rng.multinomial(obligors, chances))]
+        regime = int(rng.random() < SWITCHING[regime, 1])
+    return pd.DataFrame(rows, columns=["quarter", "rating_from", "rating_to", "count", "recession"])

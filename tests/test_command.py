@@ -38,3 +38,12 @@ def test_a_users_history_and_portfolio(tmp_path, capsys):
     (tmp_path / "book.csv").write_text("exposure,rating\n100,A\n250,C\n")
     assert main(["report", "--history", str(tmp_path / "history.csv"), "--portfolio", str(tmp_path / "book.csv")]) == 0
     assert "350" in capsys.readouterr().out
+
+
+def test_the_ratings_example_runs_all_five_models(capsys):
+    assert main(["report", "--example", "ratings"]) == 0
+    out = capsys.readouterr().out
+    assert "skipped" not in out
+    assert all(
+        text in out for text in ("simulated", "Vasicek", "Probit-AR", "Probit of", "Expansion-", "Regime-implied")
+    )

@@ -85,7 +85,7 @@ def test_order_of_rows_and_columns_changes_nothing(case):
     one, other = case.fit(), case.fit(shuffled)
     assert_allclose(one.params, other.params, rtol=1e-6)
     assert_allclose(one.predict().sort_index(), other.predict().sort_index(), rtol=1e-6)
-    assert_allclose(one.predict(case.data).sort_index(), one.predict(shuffled).sort_index(), rtol=1e-12)
+    assert_allclose(case.predict(one, case.data).sort_index(), case.predict(one, shuffled).sort_index(), rtol=1e-12)
 
 
 @every
@@ -94,7 +94,7 @@ def test_inputs_are_neither_changed_nor_kept(case):
     results = case.fit(data)
     before = results.predict()
     results.summary()
-    results.predict(data)
+    case.predict(results, data)
     pd.testing.assert_frame_equal(data, case.data)
     data.iloc[:] = data.iloc[::-1].to_numpy()
     assert_allclose(pickle.loads(pickle.dumps(results)).predict(), before, rtol=1e-12)
@@ -111,7 +111,7 @@ def test_summary_keeps_text_as_text_in_four_formats(case):
     cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]
     assert "'" + HOSTILE in cells
     assert set(results.params.index) <= set(cells)
-    assert summary.tables[1].data[1][0] == results.params.index[0]
+    assert summary.tables[-1 if case.by_rating else 1].data[1][0] == results.params.index[0]
 
 
 @every
@@ -135,18 +135,18 @@ def test_saved_in_one_process_predicts_in_another(tmp_path):
     fits = {name: case.fit() for name, case in CASES.items()}
     for name, results in fits.items():
         results.save(tmp_path / f"{name}.fit")
-        CASES[name].data.to_pickle(tmp_path / f"{name}.data")
+        pd.to_pickle([] if CASES[name].by_rating else [CASES[name].data], tmp_path / f"{name}.data")
     script = (
         "import pathlib, sys, pandas, defaultcycle\n"
         "for path in pathlib.Path(sys.argv[1]).glob('*.fit'):\n"
         "    fit = defaultcycle.load(path)\n"
-        "    out = fit.predict(pandas.read_pickle(path.with_suffix('.data'))), str(fit.summary())\n"
+        "    out = fit.predict(*pandas.read_pickle(path.with_suffix('.data'))), str(fit.summary())\n"
         "    pandas.to_pickle(out, path.with_suffix('.out'))\n"
     )
     subprocess.run([sys.executable, "-c", script, str(tmp_path)], check=True)
     for name, results in fits.items():
         predicted, summary = pd.read_pickle(tmp_path / f"{name}.out")
-        assert predicted.equals(results.predict(CASES[name].data))
+        assert predicted.equals(CASES[name].predict(results, CASES[name].data))
         assert summary == str(results.summary())
 
 

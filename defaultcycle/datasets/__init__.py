@@ -23,6 +23,7 @@ def _shipped(name: str) -> pandas.DataFrame:
 _LOADERS: dict[str, Callable[[], pandas.DataFrame]] = {
     **{name: partial(_shipped, name) for name in ("us_bank_failures", "us_credit_cycle", "us_yield_curve")},
     "simulated_portfolio": simulated.portfolio,
+    "simulated_ratings": lambda: simulated.ratings(_shipped("us_credit_cycle").loc["1989Q4":"2019Q4", "recession"]),
 }
 
 
@@ -33,7 +34,8 @@ def load(name: str) -> pandas.DataFrame:
     ----------
     name : str
         ``"us_bank_failures"`` (annual), ``"us_credit_cycle"`` (quarterly) or ``"us_yield_curve"`` (monthly), each
-        indexed by period; or ``"simulated_portfolio"``, a simulated loan book.
+        indexed by period; or ``"simulated_portfolio"`` and ``"simulated_ratings"``, a simulated loan book and rating
+        histories.
 
     Examples
     --------

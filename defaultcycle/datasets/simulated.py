@@ -5,6 +5,7 @@ The draws use NumPy's legacy generator because its streams are frozen: the data 
 
 import numpy as np
 import pandas
+from scipy.special import ndtri
 
 GRADES = ["A", "BBB", "BB", "B", "CCC"]
 
@@ -19,3 +20,35 @@ def portfolio() -> pandas.DataFrame:
         "sector": rng.choice(["construction", "energy", "manufacturing", "retail", "services"], size),
     }
     return pandas.DataFrame(book, index=pandas.Index([f"L{i:04d}" for i in range(1, size + 1)], name="loan"))
+
+
+def ratings(recession: pandas.Series) -> pandas.DataFrame:
+    """The quarterly ratings of 2,000 obligors at a time; one that defaults or is withdrawn is replaced by a new one.
+
+    Migrations are those of a one-factor model with an asset correlation of 0.05. The factor is an AR(1) process,
+    lowered in the quarters that `recession` flags.
+    """
+    rng, size = np.random.RandomState(2), 2000
+    per_mille = [
+        [978, 19, 2, 0.7, 0.1, 0.2],
+        [13, 967, 16, 2.7, 0.5, 0.8],
+        [2, 20, 950, 22, 3, 3],
+        [0.5, 1.5, 19, 950, 17, 12],
+        [0.5, 1.5, 5, 43, 880, 70],
+    ]
+    cuts = ndtri(np.cumsum(np.array(per_mille)[:, :0:-1], axis=1) / 1000)
+    labels, mix = np.array([*GRADES, "D", "NR"]), [0.15, 0.25, 0.25, 0.3, 0.05]
+    obligor, state, cycle = np.arange(size), rng.choice(len(GRADES), size, p=mix), 0.0
+    records = [(obligor, state, np.zeros(size, dtype=int))]
+    for quarter, flag in enumerate(recession.iloc[1:], 1):
+        cycle = 0.8 * cycle + 0.6 * rng.standard_normal()
+        assets = np.sqrt(0.05) * (0.85 * cycle + 0.18 - 1.6 * flag) + np.sqrt(0.95) * rng.standard_normal(size)
+        state = np.sum(assets[:, None] < cuts[state], axis=1)
+        state[(rng.random_sample(size) < 0.01) & (state < len(GRADES))] = len(GRADES) + 1
+        records.append((obligor, state, np.full(size, quarter)))
+        gone, obligor, state = np.flatnonzero(state >= len(GRADES)), obligor.copy(), state.copy()
+        obligor[gone], state[gone] = obligor.max() + 1 + np.arange(len(gone)), rng.choice(len(GRADES), len(gone), p=mix)
+        records.append((obligor[gone], state[gone], np.full(len(gone), quarter)))
+    obligor, state, when = map(np.concatenate, zip(*records))
+    columns = {"id": obligor + 1, "date": recession.index[when], "rating": labels[state]}
+    return pandas.DataFrame(columns | {"recession": recession.to_numpy()[when]})

@@ -6,6 +6,7 @@ from typing import Any
 
 from defaultcycle import datasets
 from defaultcycle.errors import DataError
+from defaultcycle.models.implied import RegimeImpliedCorrelation
 from defaultcycle.models.poisson import ERPoissonMixture, GammaPoissonMixture
 from defaultcycle.models.probit_ar import ProbitAR
 from defaultcycle.models.probit_recession import ProbitRecession
@@ -74,10 +75,18 @@ def _regimes(inputs: Inputs, earlier: dict[str, Fit]) -> Fit:
     return Fit(model.fit(), {"p_recession": float(earlier["ProbitRecession"].results.forecast().loc[target])})
 
 
+def _implied(inputs: Inputs, _earlier: dict[str, Fit]) -> Fit:
+    if inputs.migrations is None:
+        raise DataError("it needs rating migrations: pass --migrations.")
+    columns: dict[str, Any] = {"period": "period", "recession": "recession", "count": "count"}
+    return Fit(RegimeImpliedCorrelation.from_formula("rating_to ~ rating_from", inputs.migrations, **columns).fit())
+
+
 MODELS: dict[str, Callable[[Inputs, dict[str, Fit]], Fit]] = {
     "VasicekFit": _vasicek,
     "ProbitAR": _autoregression,
     "GammaPoissonMixture": _gamma,
     "ProbitRecession": _probit,
     "ERPoissonMixture": _regimes,
+    "RegimeImpliedCorrelation": _implied,
 }

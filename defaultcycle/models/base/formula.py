@@ -146,6 +146,15 @@ class FormulaDesign(Design):
     def response(self, time: Array | None) -> Column:
         return self._side(self._terms.lhs_termlist[0].factors[0].code, self._left, time)
 
+    def only_term(self) -> Column:
+        """The right side as it is, for a model whose one regressor is a label."""
+        codes = [factor.code for term in self._terms.rhs_termlist for factor in term.factors]
+        if len(codes) != 1:
+            raise DataError(f"The formula {self.formula!r} must have one term on its right, the starting rating.")
+        return self._side(
+            codes[0].removeprefix("C(")[:-1] if codes[0].startswith("C(") else codes[0], self._right, None
+        )
+
     def evaluate(self, time: Array | None) -> Array:
         self._time = time
         namespace = self._namespace(self.history, time)

@@ -70,7 +70,6 @@ class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
 
     def __init__(self, model: Any, estimate: Estimate) -> None:
         self._estimate = estimate
-        self._sample: Sample = model._sample
         params = pandas.Series(estimate.params, index=model.param_names, dtype=float)
         LikelihoodModelResults.__init__(self, model, params, estimate.cov)
         self.converged, self.warnings = estimate.converged, list(estimate.warnings)
@@ -78,6 +77,11 @@ class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         self._known_intervals: dict[float, dict[str, tuple[float, float]]] = {}
         self.nobs = model.nobs
         self.df_model, self.df_resid = len(params) - model.k_constant, model.nobs - len(params)
+
+    @property
+    def _sample(self) -> Sample:
+        sample: Sample = self.model._sample
+        return sample
 
     @cached_property
     def _results(self) -> _Inference:
@@ -95,7 +99,7 @@ class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
 
     @property
     def bic(self) -> float:
-        return float(np.log(self.nobs)) * len(self.params) - 2 * self.llf
+        return float(np.log(self.nobs or np.nan)) * len(self.params) - 2 * self.llf
 
     @property
     def bse(self) -> pandas.Series:
@@ -156,6 +160,14 @@ class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
 
     def summary(self, alpha: float = 0.05) -> ModelSummary:
         """The fit as tables and notes: print it, or use ``as_html()``, ``as_latex()`` or ``as_csv()``."""
+        overview, (blocks, notes) = self._overview(alpha), self._details(alpha)
+        return self._summary([*overview, *blocks], notes + self._trimming())
+
+    def _summary(self, blocks: list[Block], notes: list[str]) -> ModelSummary:
+        return ModelSummary(blocks, [*(f"Warning: {message}" for message in self.warnings), *notes])
+
+    def _overview(self, alpha: float) -> tuple[Block, Block]:
+        """The summary's facts and its table of parameters."""
         periods = self._sample.periods
         facts = [
             ("Dep. variable", self.model.endog_names),
@@ -172,9 +184,7 @@ class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         table.columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         for name, digits in (("z", 2), ("P>|z|", 3)):
             table[name] = ["n/a" if np.isnan(value) else f"{value:.{digits}f}" for value in table[name]]
-        blocks, notes = self._details(alpha)
-        notes = [*(f"Warning: {message}" for message in self.warnings), *notes, *self._trimming()]
-        return ModelSummary([Block.facts(facts, self._title), Block.of(table), *blocks], notes)
+        return Block.facts(facts, self._title), Block.of(table)
 
     def _rows(self, exog: Any) -> tuple[pandas.DataFrame | None, Array]:
         """New data as a table with its regressors; or, for None, no table and the sample's regressors."""

@@ -13,14 +13,13 @@ from defaultcycle.errors import DataError
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.poisson import Intensities, poisson_mixture
 from defaultcycle.loss.portfolio import Book, Portfolio
+from defaultcycle.migration.regime_paths import REGIMES
 from defaultcycle.models.base.future import Future
 from defaultcycle.models.base.results import Results
 from defaultcycle.models.poisson import chain
 from defaultcycle.tables import periods as calendar
 from defaultcycle.tables.columns import scalar, whole_number
 from defaultcycle.tables.summary import Block
-
-REGIMES = ("expansion", "recession")
 
 
 class ERPoissonMixtureResults(Results):

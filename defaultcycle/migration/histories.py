@@ -1,0 +1,165 @@
+"""Migration counts from raw rating histories, by the cohort method."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas
+
+from defaultcycle._typing import Array
+from defaultcycle.errors import DataError, warn
+from defaultcycle.migration.scale import WITHDRAWN, default_label, in_order
+from defaultcycle.tables import periods as calendar
+from defaultcycle.tables.columns import Column, choice, column, listing
+
+_WITHDRAWN = -1
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Rating migrations, and what was left out of them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        Columns ``period``, ``rating_from``, ``rating_to`` and ``count``. A migration is from the end of the period
+        before to the end of ``period``.
+    censored : Series
+        How many records or migrations were left out, by cause.
+    """
+
+    table: pandas.DataFrame
+    censored: pandas.Series
+
+    def matrix(self) -> pandas.DataFrame:
+        """The migration matrix of all periods together. A grade without observations warns, and is NaN."""
+        totals = self.table.groupby(["rating_from", "rating_to"], observed=False)["count"].sum().unstack()
+        values, labels = np.array(totals, dtype=float), list(totals.index)
+        values[-1, -1] = 1
+        sums = values.sum(axis=1)
+        if not sums.all():
+            warn(f"There are no observations of rating {listing(totals.index[sums == 0])}.")
+        return pandas.DataFrame(values / np.where(sums > 0, sums, np.nan)[:, None], labels, labels)
+
+
+def _periods(dates: Column, frequency: str | None) -> tuple[pandas.Index, Array]:
+    """Each record's period, and numbers that order the records inside one."""
+    labels = pandas.Index(dates.labels())
+    found = calendar.as_periods(labels)
+    if found is None:
+        if frequency is not None:
+            raise DataError(f"frequency= needs dates, but column {dates.name!r} has none.")
+        return labels, calendar.clock(labels)
+    if frequency is not None:
+        own = found.freqstr[0]
+        if own in "YQ" and "YQM".index(choice("frequency", frequency, ("Y", "Q", "M"))) > "YQM".index(own):
+            found = calendar.as_periods(labels, pandas.PeriodIndex([], freq=frequency))
+        assert found is not None
+        return found.asfreq(choice("frequency", frequency, ("Y", "Q", "M"))), calendar.clock(found)
+    if calendar.kind(found) == "daily":
+        raise DataError(f"Column {dates.name!r} has irregular dates; say frequency='Y', 'Q' or 'M'.")
+    return found, calendar.clock(found)
+
+
+def counts(
+    histories: pandas.DataFrame,
+    *,
+    id: str = "id",
+    date: str = "date",
+    rating: str = "rating",
+    default: Any = None,
+    withdrawn: Collection[Any] = WITHDRAWN,
+    frequency: str | None = None,
+    end: Any = None,
+) -> Counts:
+    """Count rating migrations between the ends of consecutive periods.
+
+    A rating stands until the obligor's next record. Default is absorbing: later records are left out. A migration to a
+    withdrawn rating is censored, and the obligor counts again once it is rated again.
+
+    Parameters
+    ----------
+    histories : DataFrame
+        One record a row, in any order.
+    id, date, rating : str
+        The names of the columns.
+    default : label, optional
+        The rating that means default; by default ``"D"`` or ``"default"``.
+    withdrawn : collection
+        The ratings that mean withdrawn.
+    frequency : {"Y", "Q", "M"}, optional
+        The length of a period; by default the spacing of the dates.
+    end : period, optional
+        For histories that record only changes: an obligor's last rating stands until this period. By default an
+        obligor leaves the sample at its last record.
+
+    Examples
+    --------
+    >>> records = pd.DataFrame({"id": [1, 1, 1, 2, 2], "date": [2020, 2021, 2022, 2020, 2021], "rating": list("AABAD")})
+    >>> dc.migration.counts(records).table["count"].tolist()
+    [1, 1, 1]
+    """
+    if len(histories) == 0:
+        raise DataError("The rating histories are empty: there are no rows.")
+    ids, dates, ratings = (column(histories, name, "the rating histories") for name in (id, date, rating))
+    periods, moment = _periods(dates, frequency)
+    gone = [withdrawn] if isinstance(withdrawn, str) else list(withdrawn)
+    seen = [label for label in pandas.unique(ratings.labels()) if label not in gone]
+    categories = getattr(histories.dtypes.get(rating), "categories", None)
+    states = in_order(seen, default_label(seen, default), categories)
+    state = pandas.Index(states, dtype=object).get_indexer(ratings.values.astype(object))
+    records = pandas.DataFrame(
+        {"id": pandas.factorize(ids.labels())[0], "moment": moment, "time": calendar.clock(periods), "state": state}
+    )
+    repeated = records.duplicated()
+    clash = records.duplicated(["id", "moment"]) & ~repeated
+    ids.refuse(clash.to_numpy(), f"it has two different ratings with one {dates.name!r}; keep one")
+    last = int(records["time"].max()) if end is None else _ordinal(end, periods)
+    late = (records["time"] > last) & ~repeated
+    censored = {"duplicate records": repeated.sum(), **({} if end is None else {"records after the end": late.sum()})}
+    records = records[~repeated & ~late].sort_values(["id", "moment"])
+    table, more = _migrations(records, len(states) - 1, last, carry=end is not None)
+    table["period"] = calendar.at_ordinals(table["period"].to_numpy(), periods)
+    for name in ("rating_from", "rating_to"):
+        table[name] = pandas.Categorical.from_codes(table[name], states, ordered=True)
+    return Counts(table, pandas.Series(censored | more, name="censored", dtype=np.int64))
+
+
+def _ordinal(end: Any, periods: pandas.Index) -> int:
+    found = calendar.as_periods([end], periods) if isinstance(periods, pandas.PeriodIndex) else pandas.Index([end])
+    if found is None:
+        raise DataError(f"end={end!r} is not a period.")
+    return int(calendar.clock(found.asfreq(periods.freq) if isinstance(found, pandas.PeriodIndex) else found)[0])
+
+
+def _migrations(
+    records: pandas.DataFrame, default: int, last: int, carry: bool
+) -> tuple[pandas.DataFrame, dict[str, int]]:
+    """The counts from records sorted by obligor and date, and what is censored."""
+    defaulted = records["state"] == default
+    afterwards = defaulted.groupby(records["id"]).cumsum() > defaulted
+    standing = records[~afterwards].drop_duplicates(["id", "time"], keep="last")
+    obligor, time, state = (standing[name].to_numpy() for name in ("id", "time", "state"))
+    final, following = np.append(obligor[1:] != obligor[:-1], True), np.roll(state, -1)
+    until = np.where(final, last + 1 if carry else time + 1, np.roll(time, -1))
+    rated = (state != _WITHDRAWN) & (state != default)
+    moves = rated & ~final & (following != _WITHDRAWN)
+    quiet = (until - time - 1) * rated  # periods in which the rating stands without a record
+    stays = np.repeat(np.arange(len(time)), quiet)
+    when = time[stays] + 1 + np.arange(len(stays)) - (np.cumsum(quiet) - quiet)[stays]
+    columns = {"period": (until[moves], when), "rating_from": (state[moves], state[stays])}
+    columns["rating_to"] = (following[moves], state[stays])
+    rows = pandas.DataFrame({name: np.concatenate(parts) for name, parts in columns.items()})
+    if rows.empty:
+        raise DataError("No obligor is rated in two periods, so there are no migrations.")
+    early = int(np.sum(final & rated & (time < last))) * (not carry)
+    if early and len(stays) and not np.any(moves & (following == state)):
+        warn("The histories seem to record only changes. Pass end=, or the time since each last change is left out.")
+    censored = {
+        "records after default": int(afterwards.sum()),
+        "migrations to a withdrawn rating": int(np.sum(rated & ~final & ~moves)),
+        "defaults while unrated": int(np.sum((state == default) & ~np.roll(moves, 1))),
+        "histories that end early": early,
+    }
+    return rows.groupby(list(columns)).size().rename("count").reset_index(), censored

@@ -1,0 +1,222 @@
+"""`RegimeImpliedCorrelation`: its input and its estimation."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas
+from scipy.special import gammaln
+from statsmodels.base.model import LikelihoodModel
+
+from defaultcycle._typing import Array, PerRow
+from defaultcycle.errors import DataError
+from defaultcycle.migration.matrices import read_matrix, stochastic
+from defaultcycle.migration.regime_paths import REGIMES
+from defaultcycle.migration.scale import WITHDRAWN, default_label, in_order
+from defaultcycle.models.base.formula import FormulaDesign
+from defaultcycle.models.base.model import Estimate, Model
+from defaultcycle.models.base.optimize import Problem
+from defaultcycle.models.base.sample import Sample, read_regimes
+from defaultcycle.models.implied.results import RegimeImpliedCorrelationResults
+from defaultcycle.models.implied.transitions import Transitions
+from defaultcycle.tables.columns import listing, per_row, show, whole_number
+
+_MAX_HORIZON = 1200
+
+
+class RegimeImpliedCorrelation(Model):
+    """The PD and asset correlation that migration matrices for expansion and recession imply.
+
+    Each path of regimes over the horizon has a probability and a cumulative PD q. With the mean m and variance v of
+    Phi^-1(q), the matching Vasicek model has rho = v / (1 + v) and pd = Phi(m / sqrt(1 + v)). The matrices are
+    estimated from migrations, or given to `from_matrices`.
+
+    Parameters
+    ----------
+    endog, exog : array or Series
+        The rating at the end of the period, and at its start.
+    period : column name, array or Series
+        The period of the migration; periods must be consecutive.
+    recession : column name, array or Series
+        1 if that period is a recession, else 0.
+    count : column name, array or Series, optional
+        How many obligors the row stands for; by default 1.
+    horizon : int
+        In periods: 4 quarters are a year.
+    default : label, optional
+        The rating that means default, if its name does not say.
+
+    References
+    ----------
+    Lucas and Klaassen (2003), Discrete versus Continuous State Switching Models for Portfolio Credit Risk.
+
+    Examples
+    --------
+    >>> model = dc.RegimeImpliedCorrelation.from_matrices([[0.99, 0.01]], [[0.98, 0.02]], [[0.85, 0.15], [0.6, 0.4]])
+    >>> model.fit().predict().round(4).to_dict("records")
+    [{'pd': 0.0471, 'rho': 0.0078}]
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        period: PerRow,
+        recession: PerRow,
+        count: PerRow = None,
+        horizon: int = 4,
+        default: Any = None,
+    ) -> None:
+        if isinstance(exog, pandas.DataFrame) and exog.shape[1] == 1:
+            exog = exog.iloc[:, 0]
+        for name, value in {"exog": exog, "period": period, "recession": recession}.items():
+            if value is None:
+                raise DataError(f"{name} is needed: each migration has a starting rating, a period and a regime.")
+        options = {"rating_from": exog, "period": period, "recession": recession, "count": count}
+        sample = Sample.read(endog, None, options, ordered=True).trimmed()
+        sample.require(3, 3)
+        weights = np.ones(len(sample.position)) if count is None else sample.option("count").counts()
+        start, end = sample.option("rating_from"), sample.endog
+        seen = list(pandas.unique(np.concatenate([start.values.astype(object), end.values.astype(object)])))
+        left = set(start.values[(start.values != end.values) & (weights > 0)])
+        default = default_label(seen, default, [label for label in seen if label not in left])
+        states = in_order(seen, default)
+        origin, target = (pandas.Index(states, dtype=object).get_indexer(c.values.astype(object)) for c in (start, end))
+        cured = (origin == len(states) - 1) & (target != origin) & (weights > 0)
+        end.refuse(cured, f"the obligor starts in default, {show(default)}, which is absorbing; leave cures out")
+        withdrawn = [code for code, label in enumerate(states) if label in WITHDRAWN and label not in left]
+        end.refuse(np.isin(target, withdrawn), "a withdrawn rating would pass as riskless; leave these rows out")
+        regimes = read_regimes(sample)
+        by_period, switches = np.zeros((len(regimes), len(states), len(states))), np.zeros((2, 2))
+        np.add.at(by_period, (sample.period, origin, target), weights)
+        np.add.at(switches, (regimes[:-1], regimes[1:]), 1)
+        if not switches.sum(axis=1).all():
+            raise DataError(
+                f"Only the last period, {sample.periods[-1]}, is in its regime, so no switch from it is seen."
+            )
+        constant = 0.0 if count is None else np.sum(gammaln(by_period.sum(axis=2) + 1)) - np.sum(gammaln(by_period + 1))
+        migrations = np.array([by_period[regimes == flag].sum(axis=0) for flag in (0, 1)])
+        self._take(Transitions.of(states, migrations, switches), horizon, float(constant))
+        self._adopt(sample, target, self._transitions.names, {"horizon": self.horizon, "default": default})
+        self.nobs = int(migrations[:, :-1].sum())
+
+    def _take(self, transitions: Transitions, horizon: int, constant: float) -> None:
+        self.horizon, self._transitions = whole_number("horizon", horizon, 1), transitions
+        if self.horizon > _MAX_HORIZON:
+            raise DataError(f"horizon is {horizon}, past the limit of {_MAX_HORIZON} periods; use longer periods.")
+        size = len(transitions.shares)
+        self._problem = Problem(
+            partial(transitions.likelihood, constant=constant), np.ones(size), np.zeros(size), np.ones(size)
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: pandas.DataFrame,
+        *,
+        period: PerRow,
+        recession: PerRow,
+        count: PerRow = None,
+        horizon: int = 4,
+        default: Any = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """The model of ``"rating_to ~ rating_from"``."""
+        design = FormulaDesign(formula, data, context)
+        given = {"period": period, "recession": recession, "count": count}
+        options = {
+            k: v if v is None or isinstance(v, pandas.Series) else per_row(k, v, design.rows, design.frame)
+            for k, v in given.items()
+        }
+        end = design.response(None)
+        endog = pandas.Series(end.values, design.rows, name=end.name)
+        return cls(endog, design.only_term(), **options, horizon=horizon, default=default)
+
+    @classmethod
+    def from_matrices(
+        cls, expansion: Any, recession: Any, switching: Any, horizon: int = 4, *, default: Any = None
+    ) -> Self:
+        """The model of published matrices. It has no likelihood, so its `fit` has no standard errors.
+
+        Parameters
+        ----------
+        expansion, recession : DataFrame or array
+            One period's migration probabilities, from the row's rating to the column's, in fractions or percent.
+            Default's row may be left out. Labels are matched by name; without labels default is last.
+        switching : DataFrame or array
+            2 by 2, from the row's regime to the column's, expansion first unless labelled.
+        horizon, default
+            As for the class.
+        """
+        calm = read_matrix(expansion, "the expansion matrix", default)
+        bad = read_matrix(recession, "the recession matrix", default)
+        if set(calm.index) != set(bad.index) or calm.index[-1] != bad.index[-1]:
+            raise DataError(
+                f"The labels of the two matrices do not match: {listing(calm.index)} and {listing(bad.index)}."
+            )
+        matrices = np.nan_to_num([calm, bad.loc[calm.index, calm.index]])
+        return cls._from_table(Transitions.of(list(calm.index), matrices, _read_switching(switching)), horizon)
+
+    @classmethod
+    def _from_table(cls, transitions: Transitions, horizon: int) -> Self:
+        model = cls.__new__(cls)
+        model._take(transitions, horizon, np.nan)
+        LikelihoodModel.__init__(model, transitions.shares)
+        model.data.ynames, model.nobs = "rating_to", 0
+        model.param_names = model.data.param_names = transitions.names
+        return model
+
+    @property
+    def _estimated(self) -> bool:
+        return hasattr(self, "_sample")
+
+    def _arguments(self, keep: Array | slice = slice(None)) -> dict[str, Any]:
+        if self._estimated:
+            return super()._arguments(keep)
+        design = {"states": self._transitions.states, "table": self._transitions.table}
+        return {"design": design, "options": {}, "settings": {"horizon": self.horizon}}
+
+    @classmethod
+    def _rebuild(cls, design: dict[str, Any], options: dict[str, Any], settings: dict[str, Any]) -> Self:
+        if "table" in design:
+            return cls._from_table(Transitions(**design), **settings)
+        name, values = options["rating_from"]
+        exog = pandas.Series(values, design["endog"].index, name=name)
+        return super()._rebuild(
+            design | {"exog": exog}, {k: v for k, v in options.items() if k != "rating_from"}, settings
+        )
+
+    def fit(self) -> RegimeImpliedCorrelationResults:
+        """Estimate every probability by its share of the observations, which is maximum likelihood."""
+        transitions, warnings = self._transitions, []
+        params, cov = transitions.shares, transitions.covariance() * (1 if self._estimated else np.nan)
+        for at in np.flatnonzero(cov.diagonal() == 0):
+            cov[at] = cov[:, at] = np.nan
+            warnings.append(f"{self.param_names[at]} is on its boundary, {params[at]:g}, and has no standard error.")
+        warnings += self._results(Estimate(params, cov))._flags()
+        results: RegimeImpliedCorrelationResults = self._finish(params, cov, {}, True, warnings)
+        return results
+
+    def _results(self, estimate: Estimate) -> RegimeImpliedCorrelationResults:
+        return RegimeImpliedCorrelationResults(self, estimate)
+
+
+def _read_switching(switching: Any) -> Array:
+    if np.shape(switching) != (2, 2):
+        raise DataError(f"The switching matrix must be 2 by 2, not of shape {np.shape(switching)}.")
+    table = pandas.DataFrame(switching)
+    names = {0: 0, 1: 1} | {regime[:size]: at for at, regime in enumerate(REGIMES) for size in (1, 3, 9)}
+    rows, columns = (
+        [names.get(x.strip().lower() if isinstance(x, str) else x, 2) for x in axis] for axis in table.axes
+    )
+    if sorted(rows) != [0, 1] or sorted(columns) != [0, 1]:
+        raise DataError(
+            f"The switching matrix's labels must be {listing(REGIMES)}, not {listing([*table.index, *table.columns])}."
+        )
+    values = stochastic(table.iloc[rows, columns], "the switching matrix").to_numpy()
+    if np.isnan(values).any():
+        raise DataError("The switching matrix has an empty row; each must sum to 1.")
+    return np.asarray(values)

@@ -1,0 +1,102 @@
+"""The rows of the two migration matrices and the switching matrix, as one list of multinomial laws."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from defaultcycle._typing import Array
+from defaultcycle.migration.regime_paths import REGIMES, RegimeChain
+from defaultcycle.models.base.optimize import Evaluation
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """`table` has a row for each grade in expansion, then in recession, then two for the regimes' own switching.
+
+    It holds counts, or given probabilities. The free parameters are the cells that are not zero, less one in each
+    row, where possible the diagonal. The two switches are always parameters.
+    """
+
+    states: list[Any]
+    table: Array
+
+    @classmethod
+    def of(cls, states: list[Any], migrations: Array, switches: Array) -> "Transitions":
+        rows = migrations[:, :-1].reshape(-1, len(states))
+        return cls(states, np.vstack([rows, np.pad(switches, [(0, 0), (0, len(states) - 2)])]))
+
+    @property
+    def migrations(self) -> Array:
+        """Regimes by grades by states."""
+        return self.table[:-2].reshape(2, -1, len(self.states))
+
+    @cached_property
+    def _remainder(self) -> tuple[Array, Array]:
+        rows = np.arange(len(self.table))
+        diagonal = np.append(np.tile(np.arange(len(self.states) - 1), 2), [0, 1])
+        return rows, np.where(
+            (self.table[rows, diagonal] > 0) | (rows >= len(rows) - 2), diagonal, self.table.argmax(axis=1)
+        )
+
+    @cached_property
+    def cells(self) -> tuple[Array, ...]:
+        free = self.table > 0
+        free[-2:, :2] = True
+        free[self._remainder] = False
+        return np.nonzero(free)
+
+    @property
+    def names(self) -> list[str]:
+        grades = len(self.states) - 1
+        moves = [
+            f"{REGIMES[r // grades]}.{self.states[r % grades]}->{self.states[c]}"
+            for r, c in zip(*self.cells)
+            if r < 2 * grades
+        ]
+        return [*moves, "switch.to_recession", "switch.to_expansion"]
+
+    @property
+    def trials(self) -> Array:
+        """The total of each parameter's row."""
+        return np.asarray(self.table.sum(axis=1)[self.cells[0]])
+
+    @property
+    def shares(self) -> Array:
+        return np.asarray(self.table[self.cells] / self.trials)
+
+    def covariance(self) -> Array:
+        p, row = self.shares, self.cells[0]
+        return np.asarray((np.diag(p) - np.outer(p, p) * (row == row[:, None])) / self.trials)
+
+    def _probabilities(self, params: Array) -> Array:
+        full = np.zeros(self.table.shape)
+        full[self.cells] = params
+        full[self._remainder] = 1 - full.sum(axis=1)
+        return full
+
+    def likelihood(self, params: Array, constant: float) -> Evaluation:
+        full, row = self._probabilities(params), self.cells[0]
+        if full.min() < 0:
+            return -np.inf, np.full(len(params), np.nan), np.full((len(params), len(params)), np.nan)
+        safe = np.maximum(full, 1e-100)
+        slope, bend = self.table / safe, self.table / safe**2
+        hessian = -np.diag(bend[self.cells]) - (row == row[:, None]) * bend[self._remainder][row]
+        return float(xlogy(self.table, full).sum()) + constant, slope[self.cells] - slope[self._remainder][row], hessian
+
+    @property
+    def unobserved(self) -> Array:
+        """Regimes by grades."""
+        return np.asarray(self.migrations.sum(axis=2) == 0)
+
+    def chain(self, params: Array, horizon: int) -> RegimeChain:
+        """A grade unobserved in one regime moves as in the other, and one unobserved in both stays where it is."""
+        full, size = self._probabilities(params), len(self.states)
+        matrices = np.tile(np.eye(size), (2, 1, 1))
+        for regime in (0, 1):
+            for source in (1 - regime, regime):
+                seen = np.flatnonzero(~self.unobserved[source])
+                matrices[regime, seen] = full[source * (size - 1) + seen]
+        return RegimeChain(matrices, full[-2:, :2], horizon)
