@@ -72,6 +72,11 @@ def test_against_crp_csfp(reference):
     )
     assert_allclose(losses.value_at_risk(given["alpha"]), expected["VaR"])
     assert losses.mean() == pytest.approx(expected["EL_analytic"])
+    assert_allclose(losses.contributions(0.999, "var"), expected["VaR_cont_999"], rtol=1e-8)
+    assert_allclose(losses.contributions(measure="std"), expected["SD_cont"], rtol=1e-8)
+    # Their ES is E[L | L >= VaR], which is ours at the level where the atom at VaR begins.
+    level = losses.cdf(expected["VaR"][-1] - 1)
+    assert_allclose(losses.contributions(level), expected["ES_cont_999"], rtol=1e-8)
 
 
 def test_no_underflow_and_no_wrap_around():

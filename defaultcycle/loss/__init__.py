@@ -4,5 +4,14 @@ from defaultcycle.loss.copula import gaussian_copula, large_portfolio
 from defaultcycle.loss.creditrisk import creditrisk_plus, regime_mixture
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.mixing import mixture
+from defaultcycle.loss.tranche import price_tranche
 
-__all__ = ["LossDistribution", "creditrisk_plus", "gaussian_copula", "large_portfolio", "mixture", "regime_mixture"]
+__all__ = [
+    "LossDistribution",
+    "creditrisk_plus",
+    "gaussian_copula",
+    "large_portfolio",
+    "mixture",
+    "price_tranche",
+    "regime_mixture",
+]

@@ -18,7 +18,7 @@ from defaultcycle.loss.portfolio import Book
 from defaultcycle.loss.severity import Severities
 from defaultcycle.tables.columns import distinct
 
-_ENUMERATED = 14
+MOST_ENUMERATED = 14
 
 
 def bernoulli_mixture(book: Book, cycle: Cycle, name: str, loss_unit: float | None = None) -> LossDistribution:
@@ -42,19 +42,20 @@ def bernoulli_mixture(book: Book, cycle: Cycle, name: str, loss_unit: float | No
         unit = given_unit(loss_unit)
         law, lattice, solution = solve(unit, not random and common_unit(np.append(loss, unit), unit) is not None)
     else:
-        usable = np.clip(256 * count.sum(), 2**18, 2**24)
+        copies = max(1, 2 ** (len(listed) - 1))  # each outcome of the listed loans has a lattice of its own
+        usable = np.clip(256 * count.sum(), 2**18, 2**24 / copies)
         shared = None if random else common_unit(loss, reach / usable)
         if shared is not None:
             law, lattice, solution = solve(shared, exact=True)
         else:
-            law, lattice, solution = refine(solve, _typical_loss(book, cycle, body), reach)
+            law, lattice, solution = refine(solve, _typical_loss(book, cycle, body), reach * copies)
     return LossDistribution(name, book, law, solution, lattice if len(body) else None)
 
 
 def _to_enumerate(book: Book, live: Array) -> Array:
     """The rows kept off the lattice: all of a very small book, or a few loans that dwarf the rest."""
     rows = np.flatnonzero(live)
-    if len(rows) <= _ENUMERATED and book.plain[rows].all():
+    if len(rows) <= MOST_ENUMERATED and book.plain[rows].all():
         return rows
     return giants(book, live)
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas
 
-from defaultcycle._typing import Array, Seed, Values
+from defaultcycle._typing import Array, PerRow, Seed, Values
 from defaultcycle.distributions.normal import ndtr
 from defaultcycle.errors import DataError
 from defaultcycle.loss.lattice import Lattice
-from defaultcycle.loss.laws import Discrete, Law, Shares
+from defaultcycle.loss.laws import Band, Discrete, Law, Shares
 from defaultcycle.loss.portfolio import Book
-from defaultcycle.tables.columns import argument, like
+from defaultcycle.tables.columns import argument, choice, like, scalar
 from defaultcycle.tables.summary import Block, Summary
 
 
@@ -26,6 +26,15 @@ def _losses(name: str, x: Values) -> Array:
 
 def _levels(level: Values) -> Array:
     return argument("The level", level).levels()
+
+
+def tranche_bounds(book: Book, attach: Values, detach: Values) -> tuple[Array, Array]:
+    """A tranche's bounds in money."""
+    low, high = np.broadcast_arrays(argument("attach", attach).fractions(), argument("detach", detach).fractions())
+    argument("detach", high).refuse(high <= low, "it must be above attach")
+    if book.total_exposure == 0:
+        raise DataError("The portfolio has no exposure, so it has no tranches.")
+    return low * book.total_exposure, high * book.total_exposure
 
 
 class LossDistribution:
@@ -112,6 +121,57 @@ class LossDistribution:
             raise DataError(f"{purpose} needs one portfolio, but this mixture's parts are for different ones.")
         return self._book
 
+    def tranche_loss(self, attach: Values, detach: Values) -> Any:
+        """A tranche's expected loss as a fraction of it; its bounds are fractions of total exposure."""
+        low, high = tranche_bounds(self._portfolio("A tranche"), attach, detach)
+        return like(attach, np.clip((self._law.stop_loss(low) - self._law.stop_loss(high)) / (high - low), 0, 1))
+
+    def _near_var(self, level: Array) -> Band:
+        """The losses that stand for L = VaR."""
+        var = self._law.ppf(level)
+        if self._lattice is not None and self._lattice.automatic and self._lattice.noise is not None:
+            reach = max(min(0.0025 * float(var), 0.05 * float(self._law.tail_scale(level))), 3 * self._lattice.unit)
+        else:
+            reach = 0.0 if self._law.pmf(var) > 0 else 1e-6 * float(var)
+        return Band(max(float(var) - reach, 0), float(var) + reach, edge=1.0)
+
+    def _beyond_var(self, level: Array) -> Band:
+        """The worst 1 - level of outcomes: all beyond VaR, and enough of the atom at it."""
+        var = self._law.ppf(level)
+        atom = float(self._law.pmf(var))
+        return Band(float(var), edge=float(np.clip((1 - level - self._law.sf(var)) / atom, 0, 1)) if atom else 0.0)
+
+    def contributions(self, level: float | None = None, measure: str = "es", by: PerRow = None) -> pandas.Series:
+        """Each row's Euler contribution to a risk measure. They add up to it.
+
+        A row with loss X contributes its mean in the worst 1 - `level` of outcomes to ES, E[X | L = VaR] to VaR, and
+        Cov(X, L) / sd(L) to the standard deviation. On an automatic lattice that is not exact, one point's conditional
+        mean is an accident of the banding, so for VaR the condition is that L lies within at most 0.25% of it.
+
+        Parameters
+        ----------
+        level : float
+            Not needed for ``"std"``.
+        measure : {"es", "var", "std"}
+        by : column name, list of names, array or Series, optional
+            Labels by which to add the rows up.
+        """
+        book = self._portfolio("A contribution")
+        if choice("measure", measure, ("es", "var", "std")) == "std":
+            parts, total = self._covariances, self.std()
+        elif level is None:
+            raise DataError(f"Contributions to {measure!r} need a level, such as 0.999.")
+        else:
+            at = scalar("The level", level).levels()
+            total = self.expected_shortfall(at) if measure == "es" else self.value_at_risk(at)
+            parts = self._shares.within(self._beyond_var(at) if measure == "es" else self._near_var(at))
+        result = pandas.Series(parts * (total / parts.sum() if total > 0 else 0), book.frame.index, name=measure)
+        if by is None:
+            return result
+        several = isinstance(by, list) and len(by) > 0 and all(name in book.frame.columns for name in by)
+        keys = [book.option("by", key) for key in (by if several else [by])]
+        return result.groupby([pandas.Index(key.values, name=key.name) for key in keys], dropna=False).sum()
+
     def to_frame(self) -> pandas.DataFrame:
         """Columns ``loss``, ``pmf``, ``cdf`` and ``sf``: every possible loss, or a continuous law's quantiles."""
         law = self._law
@@ -131,7 +191,7 @@ class LossDistribution:
         if self._book is not None:
             facts += [("Loans", int(self._book.count.sum())), ("Total exposure", self._book.total_exposure)]
         if self._lattice is not None:
-            facts.append(("Lattice unit", f"{self._lattice.unit:.6g}"))
+            facts.append(("Lattice unit", f"{self._lattice.unit:,.6g}"))
             facts.append(("Lattice error", "none (exact)" if self._lattice.noise is None else "estimated below"))
         measures = {"VaR": self.value_at_risk(at), "ES": self.expected_shortfall(at)}
         measures |= {"economic capital": self.economic_capital(at), **self._accuracy(at)}

@@ -44,7 +44,7 @@ class Lattice:
         if self.noise is None:
             return np.zeros_like(level)
         var = law.ppf(level)
-        scale = np.minimum(law.ppf((1 + level) / 2) - var, var - law.ppf(np.maximum(2 * level - 1, 0))) / np.log(2)
+        scale = law.tail_scale(level)
         variance = self.noise * var
         smooth = variance / (2 * np.maximum(scale, self.unit)) + 2 * self.unit
         return np.asarray(

@@ -56,6 +56,11 @@ class Law(ABC):
     @abstractmethod
     def stop_loss(self, k: Array) -> Array: ...
 
+    def tail_scale(self, level: Array) -> Array:
+        """The distance over which the tail falls by a factor e, on the steeper side of a quantile."""
+        above, at, below = (self.ppf(q) for q in ((1 + level) / 2, level, np.maximum(2 * level - 1, 0)))
+        return np.asarray(np.minimum(above - at, at - below) / np.log(2))
+
 
 def _reached(level: Array) -> tuple[Array, Array]:
     """The cdf and sf that count as reaching a level: a cdf equal to it but for rounding does."""
