@@ -12,9 +12,10 @@ from defaultcycle.loss.conditional import Conditional
 from defaultcycle.loss.cycle import Cycle
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.groups import Groups
-from defaultcycle.loss.lattice import Lattice, check_size, common_unit, giants, given_unit, refine
+from defaultcycle.loss.lattice import Lattice, check_size, common_unit, first_unit, giants, given_unit, refine
 from defaultcycle.loss.laws import Band, Discrete
 from defaultcycle.loss.portfolio import Book
+from defaultcycle.loss.recursion import MOST_LOANS, mixed_recursion
 from defaultcycle.loss.severity import Severities
 from defaultcycle.tables.columns import distinct
 
@@ -35,7 +36,7 @@ def bernoulli_mixture(book: Book, cycle: Cycle, name: str, loss_unit: float | No
         check_size(reach / unit, unit)
         solution = _Solution(book, cycle, listed, body, unit, exact, as_banded=loss_unit is not None)
         automatic = loss_unit is None
-        lattice = Lattice(unit) if exact else Lattice.banded(unit, loss, count * cycle.pd[body], automatic)
+        lattice = Lattice(unit) if exact else Lattice.banded(unit, book, body, cycle.pd, automatic)
         return solution.law(), lattice, solution
 
     if loss_unit is not None:
@@ -48,7 +49,7 @@ def bernoulli_mixture(book: Book, cycle: Cycle, name: str, loss_unit: float | No
         if shared is not None:
             law, lattice, solution = solve(shared, exact=True)
         else:
-            law, lattice, solution = refine(solve, _typical_loss(book, cycle, body), reach * copies)
+            law, lattice, solution = refine(solve, first_unit(book, body, _bad_loss(book, cycle, body)), reach * copies)
     return LossDistribution(name, book, law, solution, lattice if len(body) else None)
 
 
@@ -60,11 +61,10 @@ def _to_enumerate(book: Book, live: Array) -> Array:
     return giants(book, live)
 
 
-def _typical_loss(book: Book, cycle: Cycle, body: Array) -> float:
+def _bad_loss(book: Book, cycle: Cycle, body: Array) -> float:
     """A guess at the 90% VaR."""
-    loss, count = book.loss[body], book.count[body]
     bad = cycle.pd if cycle.states is not None else ndtr(cycle.probits(cycle.state_at(np.array([-1.28])))[0])
-    return float(max(np.sum(loss * count * bad[body]), np.median(loss)))
+    return float(np.sum((book.loss * book.count * bad)[body]))
 
 
 @dataclass(frozen=True)
@@ -116,13 +116,12 @@ class _Solution:
         if len(self.body) == 0:
             return Discrete.merged(values, chances.sum(axis=0))
         conditional = self._grouped[0]
-        total, top = np.zeros((len(values), conditional.total + 1)), 1
-        for batch in conditional.batches(*self._nodes):
-            top = max(top, int(batch.stop.max()))
-            for chance, start, probabilities in zip(chances[batch.states], batch.start, batch.laws()):
-                total[:, start : start + len(probabilities)] += chance[:, None] * probabilities
-        points = values[:, None] + self.unit * np.arange(top)
-        return (Discrete if len(values) == 1 else Discrete.merged)(points.ravel(), total[:, :top].ravel())
+        if conditional.raw.weight.sum() <= MOST_LOANS and not conditional.severities.random.any():
+            total = mixed_recursion(conditional.raw, conditional.severities, self._nodes[0], chances)
+        else:
+            total = conditional.mixed(*self._nodes, chances)
+        points = values[:, None] + self.unit * np.arange(total.shape[1])
+        return (Discrete if len(values) == 1 else Discrete.merged)(points.ravel(), total.ravel())
 
     def means(self) -> Array:
         return np.asarray(self.book.count * self.book.loss * self.cycle.pd)

@@ -23,33 +23,46 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Lattice:
-    """A lattice's unit, and the variance that banding adds for each unit of money lost (None where it is exact)."""
+    """A lattice's unit, and the variance that banding adds for each unit of money lost (None where it is exact).
+
+    The unbanded law is `lumpy` unless every LGD is random.
+    """
 
     unit: float
     noise: float | None = None
     automatic: bool = True
+    lumpy: bool = True
 
     @classmethod
-    def banded(cls, unit: float, loss: Array, expected_defaults: Array, automatic: bool = True) -> "Lattice":
-        share = np.mod(loss / unit, 1)
-        noise = unit**2 * (expected_defaults @ (share * (1 - share))) / max(expected_defaults @ loss, 1e-300)
-        return cls(unit, float(noise), automatic)
+    def banded(cls, unit: float, book: Book, rows: Array, pd: Array, automatic: bool) -> "Lattice":
+        loss, defaults, share = book.loss[rows], (book.count * pd)[rows], np.mod(book.loss[rows] / unit, 1)
+        added = np.where(book.lgd_sd[rows] > 0, np.minimum(loss / unit, 0.25), share * (1 - share))
+        noise = unit**2 * (defaults @ added) / max(defaults @ loss, 1e-300)
+        return cls(unit, float(noise), automatic, _is_lumpy(book, rows))
 
     def error(self, law: Law, level: Array) -> Array:
         """An estimate of the relative error that banding leaves in VaR and ES.
 
         Noise of variance v moves a smooth law's quantile by about v / (2 s), s being the distance over which the tail
-        falls by a factor e; it moves an atom by a few of its standard deviations; and rounding adds one unit.
+        falls by a factor e, and rounding adds half a unit. It moves an atom by a few of its standard deviations.
         """
         if self.noise is None:
             return np.zeros_like(level)
         var = law.ppf(level)
-        scale = law.tail_scale(level)
         variance = self.noise * var
-        smooth = variance / (2 * np.maximum(scale, self.unit)) + 2 * self.unit
-        return np.asarray(
-            np.divide(self.unit + np.minimum(smooth, 3 * np.sqrt(variance)), var, out=0 * var, where=var > 0)
-        )
+        smooth = variance / (2 * np.maximum(law.tail_scale(level), self.unit)) + 2.4 * self.unit * self.lumpy
+        shift = 0.6 * self.unit + np.minimum(smooth, 3 * np.sqrt(variance))
+        return np.asarray(np.divide(shift, var, out=0 * var, where=var > 0))
+
+
+def _is_lumpy(book: Book, rows: Array) -> bool:
+    lgd, sd = book.lgd[rows], book.lgd_sd[rows]
+    return bool(np.any(sd < 0.03) or np.any(sd**2 > 0.6 * lgd * (1 - lgd)))
+
+
+def first_unit(book: Book, rows: Array, bad_loss: float) -> float:
+    """A unit that will probably do, from a guess at the 90% VaR."""
+    return max(bad_loss, 2 * float(np.median(book.loss[rows]))) / (4000 if _is_lumpy(book, rows) else 1000)
 
 
 def given_unit(loss_unit: float) -> float:
@@ -98,20 +111,22 @@ def giants(book: Book, live: Array) -> Array:
 
 
 def refine(
-    solve: Callable[[float], tuple[Discrete, Lattice, T]], typical: float, reach: float
+    solve: Callable[[float], tuple[Discrete, Lattice, T]], unit: float, reach: float
 ) -> tuple[Discrete, Lattice, T]:
-    """Solve on finer lattices until VaR and ES are within 0.1% from the 90% level up.
+    """Solve on finer lattices, from `unit` on, until VaR and ES are within 0.1% from the 90% level up.
 
-    `typical` is a guess at the 90% VaR, and `reach` the largest loss that the lattice must hold.
+    `reach` is the largest loss that the lattice must hold. The 90% VaR can be one small loan, which is not worth the
+    longest lattice.
     """
-    finest = reach / _AUTOMATIC_POINTS
-    unit = max(typical / 4000, finest)
+    finest = reach / _AUTOMATIC_POINTS * np.where(_LEVELS < 0.95, 4, 1)
+    unit = max(unit, finest.min())
     while True:
         law, lattice, rest = solve(unit)
         error = lattice.error(law, _LEVELS)
-        if error.max() <= _TOLERANCE or unit <= finest:
+        wanted = np.maximum(unit * 0.7 * _TOLERANCE / np.maximum(error, 1e-9), finest)[error > _TOLERANCE]
+        if not np.any(wanted < unit):
             break
-        unit = max(unit * 0.7 * _TOLERANCE / error.max(), finest)
+        unit = float(wanted.min())
     if error[2:].max() > _TOLERANCE:
         worst = 2 + int(np.argmax(error[2:]))
         warn(

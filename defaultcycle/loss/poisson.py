@@ -16,7 +16,7 @@ from scipy import fft, sparse
 from defaultcycle._typing import Array
 from defaultcycle.loss.conditional import denoised
 from defaultcycle.loss.distribution import LossDistribution
-from defaultcycle.loss.lattice import Lattice, check_size, common_unit, giants, given_unit, refine
+from defaultcycle.loss.lattice import Lattice, check_size, common_unit, first_unit, giants, given_unit, refine
 from defaultcycle.loss.laws import Band, Discrete
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.loss.severity import Severities
@@ -66,7 +66,7 @@ def poisson_mixture(
 
     def solve(unit: float, exact: bool = False) -> tuple[Discrete, Lattice, _Solution]:
         solution = replace(base, unit=unit)
-        lattice = Lattice(unit) if exact else Lattice.banded(unit, loss, defaults, loss_unit is None)
+        lattice = Lattice(unit) if exact else Lattice.banded(unit, book, base.body, intensities.mean, loss_unit is None)
         if not exact and rounding != "split":
             moved = np.abs(unit * _rounded(loss / unit, rounding) - loss)
             lattice = replace(lattice, noise=float((defaults * loss) @ moved / (defaults @ loss)))
@@ -81,8 +81,8 @@ def poisson_mixture(
     if shared is not None and reach / shared <= (2**23 if loss.mean() <= 256 * shared else 2**20):
         law, lattice, solution = solve(shared, exact=True)
     else:
-        typical = max(1.5 * float(defaults @ loss), float(np.median(loss)))
-        law, lattice, solution = refine(solve, typical if rounding == "split" else typical / 8, reach)
+        unit = first_unit(book, base.body, 1.5 * float(defaults @ loss))
+        law, lattice, solution = refine(solve, unit if rounding == "split" else unit / 8, reach)
     return LossDistribution(name, book, law, solution, lattice)
 
 
