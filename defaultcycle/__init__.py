@@ -5,7 +5,7 @@ The names in ``__all__``, here and in the modules that it lists, are the public 
 
 from typing import Any as _Any
 
-from defaultcycle import datasets, loss, migration
+from defaultcycle import datasets, loss, migration, validation
 from defaultcycle._version import __version__
 from defaultcycle.distributions.basel import irb_capital
 from defaultcycle.distributions.counts import VasicekBinomial
@@ -43,6 +43,7 @@ __all__ = [
     "load",
     "loss",
     "migration",
+    "validation",
 ]
 
 

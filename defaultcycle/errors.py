@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from pathlib import Path
 from types import FrameType
@@ -10,6 +13,7 @@ from typing import Any
 __all__ = ["DataError", "FitWarning"]
 
 _PACKAGE = str(Path(__file__).parent)
+_collected = ContextVar[list[str] | None]("collected", default=None)
 
 
 class DataError(ValueError):
@@ -20,8 +24,22 @@ class FitWarning(UserWarning):
     """A result that needs care: on a boundary, not converged, or less exact than promised."""
 
 
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Gather the package's warnings, and do not issue them. Unlike `warnings.catch_warnings` this is thread-safe."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the caller's line, however deep in the package it arises."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

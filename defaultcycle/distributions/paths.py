@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import logsumexp
 from scipy.stats import qmc
 
 from defaultcycle._typing import Array
@@ -28,15 +29,30 @@ class Paths:
     mean: Array
     slope: Array
     cov: Array
+    #: A further factor on the slope, steps by rows, for laws that are read one step at a time.
+    widening: Array | float = 1.0
 
     @classmethod
     def mixed(cls, parts: Sequence["Paths"], weights: Array) -> "Paths":
+        """The mixture of laws at several parameters. A latent state's own mixture is then taken to be Gaussian."""
+        if len(parts) > 1:
+            parts = [part if len(part.weights) == 1 else part.collapsed() for part in parts]
         joined = (np.concatenate([getattr(part, name) for part in parts]) for name in ("mean", "slope", "cov"))
         return cls(np.concatenate([weight * part.weights for weight, part in zip(weights, parts)]), *joined)
 
+    def collapsed(self) -> "Paths":
+        """One row's law as the Gaussian with the same mean and covariance."""
+        mean = self._average(self.mean)
+        apart = (self.mean - mean)[:, :, 0]
+        return Paths(
+            np.ones(1), mean[None], np.ones((1, 1)), (self._average(self.cov) + apart.T * self.weights @ apart)[None]
+        )
+
     @cached_property
     def sd(self) -> Array:
-        return np.asarray(np.sqrt(self.cov.diagonal(axis1=1, axis2=2))[:, :, None] * self.slope[:, None])
+        return np.asarray(
+            np.sqrt(self.cov.diagonal(axis1=1, axis2=2))[:, :, None] * self.slope[:, None] * self.widening
+        )
 
     def _average(self, values: Array) -> Array:
         return np.asarray(np.tensordot(self.weights, values, 1))
@@ -55,6 +71,13 @@ class Paths:
             reached = side * (tail - min(level, 1 - level)) >= 0
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return ndtr(high)
+
+    def at_first_step(self, probits: Array) -> tuple[Array, Array]:
+        """The cdf and the log density of each row's default rate, at the rate with this probit."""
+        u = (probits - self.mean[:, 0]) / self.sd[:, 0]
+        return self._average(ndtr(u)), logsumexp(
+            (probits**2 - u**2) / 2, axis=0, b=self.weights[:, None] / self.sd[:, 0]
+        )
 
     @cached_property
     def scenarios(self) -> tuple[Array, Array, Array, Array]:
@@ -91,7 +114,8 @@ class Paths:
         _, component, residual, loading = self.scenarios
         for step in range(residual.shape[1]):
             shock = residual[:, step, None] - loading[:, step, None] * z
-            yield log_ndtr(-self.mean[component, step, row, None] - self.slope[component, row, None] * shock)
+            slope = self.slope[component, row, None] * np.broadcast_to(self.widening, self.mean.shape[1:])[step, row]
+            yield log_ndtr(-self.mean[component, step, row, None] - slope * shock)
 
     def marginal(self) -> Array:
         """The probability of surviving to each step and defaulting in it, steps by rows."""

@@ -4,6 +4,7 @@ from defaultcycle.loss.copula import gaussian_copula, large_portfolio
 from defaultcycle.loss.creditrisk import creditrisk_plus, regime_mixture
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.mixing import mixture
+from defaultcycle.loss.simulation import simulate
 from defaultcycle.loss.tranche import price_tranche
 
 __all__ = [
@@ -14,4 +15,5 @@ __all__ = [
     "mixture",
     "price_tranche",
     "regime_mixture",
+    "simulate",
 ]

@@ -49,7 +49,16 @@ class LossDistribution:
     (0.0, 0.8)
     """
 
-    def __init__(self, name: str, book: Book | None, law: Law, shares: Shares, lattice: Lattice | None = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        book: Book | None,
+        law: Law,
+        shares: Shares,
+        lattice: Lattice | None = None,
+        replicates: Sequence[Law] = (),
+    ) -> None:
+        self._replicates = replicates
         self._name, self._book, self._law, self._shares, self._lattice = name, book, law, shares, lattice
 
     @cached_property
@@ -108,6 +117,20 @@ class LossDistribution:
         var = self._law.ppf(levels)
         return like(level, var + self._law.stop_loss(var) / (1 - levels))
 
+    def standard_error(self, level: Values, measure: str = "var") -> Any:
+        """The simulation error of VaR or, with ``measure="es"``, of ES, from the spread of independent batches."""
+        if not self._replicates:
+            raise DataError("Only the result of loss.simulate has a standard error; summary() gives a lattice's error.")
+        law, levels = self._law, _levels(level)
+        var, root = law.ppf(levels), np.sqrt(len(self._replicates))
+        if choice("measure", measure, ("var", "es")) == "es":
+            return like(
+                level, np.std([part.stop_loss(var) for part in self._replicates], axis=0, ddof=1) / root / (1 - levels)
+            )
+        tail = np.std([part.sf(var) for part in self._replicates], axis=0, ddof=1) / root
+        width = np.minimum(np.maximum(2 * tail, 0.2 * np.minimum(levels, 1 - levels)), np.minimum(levels, 1 - levels))
+        return like(level, tail * (law.ppf(levels + width) - law.ppf(levels - width)) / (2 * width))
+
     def economic_capital(self, level: Values) -> Any:
         """VaR less the expected loss."""
         return self.value_at_risk(level) - self.mean()
@@ -129,7 +152,9 @@ class LossDistribution:
     def _near_var(self, level: Array) -> Band:
         """The losses that stand for L = VaR."""
         var = self._law.ppf(level)
-        if self._lattice is not None and self._lattice.automatic and self._lattice.noise is not None:
+        if self._replicates:
+            reach = 0.05 * float(self._law.tail_scale(level))
+        elif self._lattice is not None and self._lattice.automatic and self._lattice.noise is not None:
             reach = max(min(0.0025 * float(var), 0.05 * float(self._law.tail_scale(level))), 3 * self._lattice.unit)
         else:
             reach = 0.0 if self._law.pmf(var) > 0 else 1e-6 * float(var)
@@ -147,6 +172,7 @@ class LossDistribution:
         A row with loss X contributes its mean in the worst 1 - `level` of outcomes to ES, E[X | L = VaR] to VaR, and
         Cov(X, L) / sd(L) to the standard deviation. On an automatic lattice that is not exact, one point's conditional
         mean is an accident of the banding, so for VaR the condition is that L lies within at most 0.25% of it.
+        A simulation conditions on the tenth of the tail's probability that is nearest to VaR.
 
         Parameters
         ----------
@@ -180,6 +206,8 @@ class LossDistribution:
 
     def _accuracy(self, levels: Array) -> dict[str, Sequence[Any]]:
         """Extra columns of the summary's table."""
+        if self._replicates:
+            return {"VaR std err": self.standard_error(levels), "ES std err": self.standard_error(levels, "es")}
         if self._lattice is None or self._lattice.noise is None:
             return {}
         return {"lattice error": [f"{error:.3%}" for error in self._lattice.error(self._law, levels)]}

@@ -115,7 +115,7 @@ def counts(
     repeated = records.duplicated()
     clash = records.duplicated(["id", "moment"]) & ~repeated
     ids.refuse(clash.to_numpy(), f"it has two different ratings with one {dates.name!r}; keep one")
-    last = int(records["time"].max()) if end is None else _ordinal(end, periods)
+    last = int(records["time"].max()) if end is None else calendar.ordinal_of("end", end, periods, "end")
     late = (records["time"] > last) & ~repeated
     censored = {"duplicate records": repeated.sum(), **({} if end is None else {"records after the end": late.sum()})}
     records = records[~repeated & ~late].sort_values(["id", "moment"])
@@ -124,13 +124,6 @@ def counts(
     for name in ("rating_from", "rating_to"):
         table[name] = pandas.Categorical.from_codes(table[name], states, ordered=True)
     return Counts(table, pandas.Series(censored | more, name="censored", dtype=np.int64))
-
-
-def _ordinal(end: Any, periods: pandas.Index) -> int:
-    found = calendar.as_periods([end], periods) if isinstance(periods, pandas.PeriodIndex) else pandas.Index([end])
-    if found is None:
-        raise DataError(f"end={end!r} is not a period.")
-    return int(calendar.clock(found.asfreq(periods.freq) if isinstance(found, pandas.PeriodIndex) else found)[0])
 
 
 def _migrations(

@@ -69,7 +69,18 @@ class ProbitRecession(Model, Probit):  # type: ignore[misc]
         self.horizon, self.target = whole_number("horizon", horizon, 0), choice("target", target, ("at", "within"))
         if target == "within" and horizon == 0:
             raise DataError("target='within' needs a horizon of at least 1.")
-        self._whole = whole = Sample.read(endog, exog, {}, ordered=True)
+        self._read(Sample.read(endog, exog, {}, ordered=True))
+
+    def _with_status(self, status: Array) -> Self:
+        """This model, changed to know only this much of the indicator."""
+        self._read(replace(self._whole, response=replace(self._whole.response, values=status)))
+        return self
+
+    def _current(self) -> list[str]:
+        return [] if self.horizon else super()._current()
+
+    def _read(self, whole: Sample) -> None:
+        self._whole, horizon, target = whole, self.horizon, self.target
         dated = replace(whole, regressors=np.zeros_like(whole.regressors)).trimmed()
         self._last_dated = dated.periods[-1:]
         status = np.full(len(whole.time), np.nan)

@@ -173,3 +173,11 @@ def check_consecutive(periods: pandas.Index, where: str = "The sample") -> None:
             f"{where} has a gap: period {lacking} is missing between {periods[at]} and {periods[at + 1]}. "
             "Fill it in, or keep the periods on one side of it."
         )
+
+
+def ordinal_of(name: str, label: Any, like: pandas.Index, side: str = "start") -> int:
+    """The number of the period that an option names; of a longer period, that of one `side`."""
+    found = as_periods([label], like) if isinstance(like, pandas.PeriodIndex) else pandas.Index([label])
+    if found is None:
+        raise DataError(f"{name}={label!r} is not a period.")
+    return int(clock(found.asfreq(like.freq, side) if isinstance(found, pandas.PeriodIndex) else found)[0])

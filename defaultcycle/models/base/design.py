@@ -47,6 +47,11 @@ class Design(ABC):
     def arguments(self, keep: Array | slice) -> dict[str, Any]:
         """The constructor's arguments for some of the rows."""
 
+    @property
+    def current(self) -> list[str]:
+        """The variables that are read at their own date, and not only through `lag`."""
+        return self.variables
+
     def table(self, new: Any) -> pandas.DataFrame:
         """New data as a DataFrame."""
         if isinstance(new, pandas.Series):

@@ -96,6 +96,10 @@ class FormulaDesign(Design):
                 raise absent(name, self.frame.columns, "the data")
         return found
 
+    @property
+    def current(self) -> list[str]:
+        return list(dict.fromkeys(name for name, inside in self._right if "lag" not in inside))
+
     def _is_text(self, name: str) -> bool:
         """Whether a column holds labels. Text that is mostly numbers does not: it would turn into dummies."""
         values = column(self.frame, name).values
@@ -177,8 +181,7 @@ class FormulaDesign(Design):
     def matrix(self, new: pandas.DataFrame, time: Array | None, where: str) -> Array:
         values = pandas.DataFrame(index=range(len(new)))
         for name in self.variables:
-            only_lagged = all("lag" in inside for found, inside in self._right if found == name)
-            given = name in new.columns or name in new.index.names or not only_lagged
+            given = name in new.columns or name in new.index.names or name in self.current
             read = self._read(new, name, where) if given else np.full(len(new), np.nan)
             values[name] = pandas.Series(read, dtype=read.dtype)
         self._check_levels(values, new.index)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas
 from statsmodels.base.model import LikelihoodModel
 
 from defaultcycle._typing import Array
@@ -12,7 +13,7 @@ from defaultcycle.models.base import saving
 from defaultcycle.models.base.formula import FormulaDesign
 from defaultcycle.models.base.optimize import Problem
 from defaultcycle.models.base.sample import Sample
-from defaultcycle.tables.columns import Column, aligned
+from defaultcycle.tables.columns import Column, aligned, distinct
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Model(LikelihoodModel):  # type: ignore[misc]
 
     def _vector(self, params: Any) -> Array:
         if hasattr(params, "reindex") and set(params.index) == set(self.param_names):
-            params = aligned("params", params, type(params.index)(self.param_names))
+            params = aligned("params", params, pandas.Index(self.param_names))
         values = np.asarray(params, dtype=float)
         if values.shape != (len(self.param_names),):
             raise DataError(f"params needs one value for each of {self.param_names}, not shape {values.shape}.")
@@ -95,6 +96,37 @@ class Model(LikelihoodModel):  # type: ignore[misc]
         columns = {key: Column(name, values, rows) for key, (name, values) in options.items()}
         data = [FormulaDesign(**design)] if "formula" in design else [design["endog"], design["exog"]]
         return cls(*data, **columns, **settings)
+
+    def _loglikes(self, draws: Array) -> Array:
+        """`loglike` at many points."""
+        with np.errstate(all="ignore"):
+            return np.array([self.loglike(params) for params in draws])
+
+    @property
+    def _counted(self) -> bool:
+        """Whether the response is a count."""
+        return "obligors" in self._sample.options
+
+    def _earlier(self, keep: Array) -> Self:
+        """This model on some of its rows, to forecast one period."""
+        return self._rebuild(**self._arguments(keep))
+
+    def _current(self) -> list[str]:
+        """The columns that a forecast of a period needs from that very period, other than who is in the portfolio."""
+        sample = self._sample
+        values = {name: sample.design.history[name].to_numpy()[sample.position] for name in sample.design.current}
+        if "rho_by" in sample.options:
+            values[sample.options["rho_by"].name] = sample.option("rho_by").values
+        shared = [name for name, v in values.items() if len(distinct(sample.period, v)[1]) == len(sample.periods)]
+        return [name for name in shared if len(distinct(values[name])[1]) > 1]
+
+    def _period_table(self, rows: Array) -> tuple[pandas.DataFrame, Array]:
+        """Some of the sample's rows as a portfolio of unit loans, and their response."""
+        sample = self._sample
+        options = {found.name: sample.take(found).values[rows] for found in sample.options.values()}
+        table = sample.design.history.iloc[sample.position[rows]].assign(**options)
+        count = sample.option("obligors").values[rows] if "obligors" in sample.options else 1
+        return table.assign(exposure=1.0, lgd=1.0, count=count), self.endog[rows]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return saving.reduced(type(self).__name__, self._arguments(), None)

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import cached_property
@@ -16,13 +15,12 @@ from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
 from defaultcycle._typing import Array, PerRow
-from defaultcycle.errors import DataError, FitWarning
-from defaultcycle.loss.portfolio import Book
+from defaultcycle.errors import DataError, collected
 from defaultcycle.models.base import saving
 from defaultcycle.models.base.model import Estimate, Model
 from defaultcycle.models.base.sample import Sample
 from defaultcycle.tables.atomic import write_atomically
-from defaultcycle.tables.columns import Column, distinct, per_row, scalar
+from defaultcycle.tables.columns import Column, per_row, scalar
 from defaultcycle.tables.periods import as_periods
 from defaultcycle.tables.summary import Block, Summary
 
@@ -207,12 +205,6 @@ class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
             return sample.take(per_row(name, value, sample.design.rows, sample.design.frame))
         return per_row(name, value, table.index, table, "the new data")
 
-    def _classes(self, book: Book) -> tuple[Array, Array]:
-        """The distinct rows of a portfolio's regressors in the next period, and each loan's."""
-        regressors = self._sample.new_rows(book.frame, "the portfolio", dated=False)
-        curve, first = distinct(*regressors.T)
-        return regressors[first], curve
-
     def _label(self, table: Any, values: Array, columns: Sequence[str] | None = None, name: str = "pd") -> Any:
         """Values for the rows that `_rows` gave, under their labels."""
         if table is None:
@@ -220,15 +212,6 @@ class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         if columns is None:
             return pandas.Series(values, index=table.index, name=name)
         return pandas.DataFrame(values, index=table.index, columns=list(columns))
-
-    def _typical_rows(self) -> tuple[pandas.Index, Array]:
-        """One row of regressors for each category, averaged over the sample, to show PDs in a summary."""
-        sample = self._sample
-        if not sample.design.keys:
-            return pandas.Index(["all"]), sample.exog.mean(axis=0, keepdims=True)
-        keys = sample.design.history.iloc[sample.position]
-        means = pandas.DataFrame(sample.exog, index=keys.index).groupby([keys[k] for k in sample.design.keys]).mean()
-        return means.index, means.to_numpy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Pickle the fit, with its data, for `defaultcycle.load`. A failed save leaves an existing file whole."""
@@ -254,8 +237,7 @@ class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
 def restore(state: dict[str, Any]) -> Any:
     """A model or its results from a saved state. Nothing is refitted."""
     saved = saving.read(state)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    with collected():
         model = Model._known[saved["model"]]._rebuild(**saved["arguments"])
     return model if saved["estimate"] is None else model._results(Estimate(**saved["estimate"]))
 

@@ -58,6 +58,8 @@ class RegimeImpliedCorrelation(Model):
     [{'pd': 0.0471, 'rho': 0.0078}]
     """
 
+    _counted = True
+
     def __init__(
         self,
         endog: Any,
@@ -168,6 +170,17 @@ class RegimeImpliedCorrelation(Model):
         model.data.ynames, model.nobs = "rating_to", 0
         model.param_names = model.data.param_names = transitions.names
         return model
+
+    def _earlier(self, keep: Array) -> Self:
+        return self._rebuild(**self._arguments(keep) | {"settings": self._settings | {"horizon": 1}})
+
+    def _period_table(self, rows: Array) -> tuple[pandas.DataFrame, Array]:
+        sample, default = self._sample, self._settings["default"]
+        start = sample.option("rating_from")
+        rows = rows & (start.values != default)
+        count = sample.option("count").values[rows] if "count" in sample.options else np.ones(rows.sum())
+        table = pandas.DataFrame({start.name: start.values[rows], "exposure": 1.0, "count": count})
+        return table, count * (sample.endog.values[rows] == default)
 
     @property
     def _estimated(self) -> bool:

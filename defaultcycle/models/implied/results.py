@@ -1,5 +1,7 @@
 """The results of `RegimeImpliedCorrelation`."""
 
+from collections.abc import Hashable
+from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
 
@@ -8,28 +10,32 @@ import pandas
 from scipy import stats
 from scipy.special import xlogy
 
-from defaultcycle._typing import Array, PerRow
+from defaultcycle._typing import Array, PerRow, Seed
 from defaultcycle.distributions.basel import corporate_correlation
 from defaultcycle.distributions.normal import density, ndtr, ndtri
+from defaultcycle.distributions.paths import Paths
 from defaultcycle.distributions.vasicek import matched
 from defaultcycle.errors import DataError
 from defaultcycle.loss.bernoulli import bernoulli_mixture
 from defaultcycle.loss.cycle import Cycle
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.portfolio import Book, Portfolio
+from defaultcycle.loss.projection import project
 from defaultcycle.loss.states import MAX_STATES, finite_states, matching_shifts
 from defaultcycle.migration.regime_paths import MAX_ENUMERATED, REGIMES, STARTS, RegimeChain, probit_moments
+from defaultcycle.models.base.default_results import DefaultResults, labelled_name, mean_or_nan
 from defaultcycle.models.base.optimize import jacobian
-from defaultcycle.models.base.results import ModelSummary, Results
+from defaultcycle.models.base.posterior import Draws
+from defaultcycle.models.base.results import ModelSummary
 from defaultcycle.models.implied.transitions import Transitions
-from defaultcycle.tables.columns import choice, listing, scalar
+from defaultcycle.tables.columns import choice, distinct, listing, scalar
 from defaultcycle.tables.hypothesis import HypothesisTest
 from defaultcycle.tables.summary import Block
 
 _REPLICATES, _SAMPLED = 8, 2**14
 
 
-class RegimeImpliedCorrelationResults(Results):
+class RegimeImpliedCorrelationResults(DefaultResults):
     """A fitted `RegimeImpliedCorrelation`.
 
     `start` is the regime now: ``"expansion"``, ``"recession"``, or ``"stationary"`` for its long-run law.
@@ -204,6 +210,9 @@ class RegimeImpliedCorrelationResults(Results):
         *,
         pd: PerRow = None,
         loss_unit: float | None = None,
+        uncertainty: bool = False,
+        seed: Seed = 0,
+        executor: Executor | None = None,
     ) -> LossDistribution:
         """The loss from defaults over the horizon.
 
@@ -218,6 +227,8 @@ class RegimeImpliedCorrelationResults(Results):
             Long-run PDs over the horizon. Each loan's probit then moves with its grade's, about its own level.
         loss_unit : float, optional
             As in `defaultcycle.loss.gaussian_copula`.
+        uncertainty, seed, executor
+            Whether to integrate the estimation error in; and the seed and executor of its draws.
         """
         book, exact = Book.read(portfolio), choice("method", method, ("paths", "vasicek")) == "paths"
         grade, implied = self._grade_of(book), self.predict(start).to_numpy()
@@ -227,16 +238,57 @@ class RegimeImpliedCorrelationResults(Results):
                 f"The portfolio has loans rated {listing(self._grades[np.unique(grade[lacking])])}, for which the fit "
                 "has no usable pd or rho: see its warnings. Map them to a neighbouring grade."
             )
-        own, shift = None if pd is None else book.option("pd", pd).fractions(), np.zeros(len(grade))
+        own, stake = None if pd is None else book.option("pd", pd).fractions(), book.loss * book.count
+        draws = self._draws(uncertainty, seed, executor)
+        laws = (
+            [self._drawn_paths(x, start, i) for i, x in enumerate(draws.params)]
+            if uncertainty
+            else [self._paths(start)]
+        )
         if exact:
-            stake = book.loss * book.count
-            shift = shift if own is None else matching_shifts(*self._paths("stationary"), grade, own, stake)
-            cycle = finite_states(*self._paths(start), grade, shift, stake)
+            shift = 0 * stake if own is None else matching_shifts(*self._paths("stationary"), grade, own, stake)
+            chance, pds = map(np.concatenate, zip(*laws))
+            cycle = finite_states(chance / len(laws), pds, grade, shift, stake)
         else:
-            (mean_pd, rho), (long_run, long_run_rho) = implied[grade].T, self.predict().to_numpy()[grade].T
-            shift = shift if own is None else (ndtri(own) - ndtri(long_run)) / np.sqrt(1 - long_run_rho)
-            cycle = Cycle.gaussian(ndtr(ndtri(mean_pd) + shift * np.sqrt(1 - rho)), rho)
-        return bernoulli_mixture(book, cycle, f"RegimeImpliedCorrelation, {method}", loss_unit)
+            cycle = self._matched_cycle(np.array([probit_moments(*law) for law in laws]), grade, own, stake)
+        return bernoulli_mixture(
+            book, cycle, labelled_name(f"RegimeImpliedCorrelation, {method}", uncertainty), loss_unit
+        )
+
+    def _matched_cycle(self, moments: Array, grade: Array, own: Array | None, stake: Array) -> Cycle:
+        """The Vasicek model from the probits' means and variances: draws by 2 by grades."""
+        shift = np.zeros(len(grade))
+        if own is not None:
+            pd, rho = self.predict().to_numpy()[grade].T
+            shift = (ndtri(own) - ndtri(pd)) / np.sqrt(1 - rho)
+        curve, first = distinct(grade, shift)
+        grade, shift, ones = grade[first], shift[first], np.ones((len(moments), 1, 1))
+
+        def paths(rows: Array) -> Paths:
+            mean, variance = moments[:, :1, grade[rows]], moments[:, 1, grade[rows]]
+            return Paths(ones.ravel() / len(ones), mean + shift[rows], np.sqrt(variance), ones)
+
+        return project(paths, moments[0, 0, grade] + shift, grade, np.bincount(curve, stake)).take(curve)
+
+    def _sample_parameters(self, seed: Seed, executor: Executor | None) -> Draws:
+        self._needs_data("Estimation error")
+        return Draws(self._transitions.draws(np.random.default_rng(seed), 1024), np.full(1024, 1 / 1024))
+
+    def _drawn_paths(self, params: Array, start: str, seed: int) -> tuple[Array, Array]:
+        chain = self._transitions.chain(params, self.model.horizon)
+        if self.model.horizon <= 8:
+            return chain.enumerate(start)
+        return np.full(256, 1 / 256), chain.pds(chain.sample(start, 256, seed))
+
+    def _count_law(self, table: pandas.DataFrame, steps: int, uncertainty: bool, seed: int) -> Any:
+        start = REGIMES[int(self._sample.option("recession").values[-1])] if steps == 1 else "stationary"
+        return self.loss_distribution(table, start, uncertainty=uncertainty, seed=seed)
+
+    def _implied_rho(self) -> float:
+        return mean_or_nan(self._implied[self._starts[0]][:, 1])
+
+    def _observed(self) -> Hashable | None:
+        return self._transitions.table.tobytes() if self.model._estimated else None
 
     def _facts(self) -> list[tuple[str, Any]]:
         return [("Horizon", self.model.horizon), ("Grades", len(self._grades))]

@@ -71,6 +71,13 @@ class Transitions:
         p, row = self.shares, self.cells[0]
         return np.asarray((np.diag(p) - np.outer(p, p) * (row == row[:, None])) / self.trials)
 
+    def draws(self, rng: np.random.Generator, size: int) -> Array:
+        """Parameters from each row's Dirichlet law, with Jeffreys' prior on the switches."""
+        shapes = self.table.copy()
+        shapes[-2:, :2] += 0.5
+        gammas = rng.gamma(shapes, size=(size, *shapes.shape))
+        return np.asarray(gammas[:, self.cells[0], self.cells[1]] / gammas.sum(axis=2)[:, self.cells[0]])
+
     def _probabilities(self, params: Array) -> Array:
         full = np.zeros(self.table.shape)
         full[self.cells] = params

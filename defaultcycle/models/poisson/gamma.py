@@ -1,20 +1,28 @@
 """`GammaPoissonMixture`: CreditRisk+'s negative binomial, fitted to a history."""
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas
+from scipy import stats
 
-from defaultcycle._typing import Array, PerRow
+from defaultcycle._typing import Array, PerRow, Seed
+from defaultcycle.distributions.normal import ndtr, ndtri
+from defaultcycle.distributions.poisson import GammaPoisson
+from defaultcycle.distributions.quadrature import hermite
+from defaultcycle.distributions.vasicek import matched
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.poisson import Intensities, poisson_mixture
 from defaultcycle.loss.portfolio import Book, Portfolio
+from defaultcycle.models.base import posterior
+from defaultcycle.models.base.default_results import DefaultResults, labelled_name, mean_or_nan
 from defaultcycle.models.base.formula import FormulaDesign
 from defaultcycle.models.base.model import Estimate, Model
 from defaultcycle.models.base.optimize import Evaluation, Problem, column_scales, covariance, runaway
-from defaultcycle.models.base.results import Results
+from defaultcycle.models.base.posterior import Draws
 from defaultcycle.models.base.sample import Sample
 from defaultcycle.models.poisson.counts import PoissonCounts
 from defaultcycle.tables.summary import Block
@@ -69,6 +77,8 @@ class GammaPoissonMixture(Model):
     2.47
     """
 
+    _counted = True
+
     def __init__(self, endog: Any, exog: Any = None, *, obligors: PerRow = None, period: PerRow = None) -> None:
         sample = Sample.read(endog, exog, {"obligors": obligors, "period": period}).trimmed()
         sample.require(3, sample.exog.shape[1] + 1)
@@ -109,7 +119,7 @@ class GammaPoissonMixture(Model):
         return GammaPoissonMixtureResults(self, estimate)
 
 
-class GammaPoissonMixtureResults(Results):
+class GammaPoissonMixtureResults(DefaultResults):
     """A fitted `GammaPoissonMixture`. `conf_int` gives a profile-likelihood interval for the variance."""
 
     _title = "Gamma-Poisson mixture (CreditRisk+)"
@@ -124,21 +134,51 @@ class GammaPoissonMixtureResults(Results):
         return self._label(table, np.exp(regressors @ self._estimate.params[:-1]))
 
     def loss_distribution(
-        self, portfolio: Portfolio, *, pd: PerRow = None, loss_unit: float | None = None
+        self,
+        portfolio: Portfolio,
+        *,
+        pd: PerRow = None,
+        loss_unit: float | None = None,
+        uncertainty: bool = False,
+        seed: Seed = 0,
+        executor: Executor | None = None,
     ) -> LossDistribution:
         """The portfolio's loss over one period, by CreditRisk+ with one sector of the fitted variance.
 
         `pd` gives long-run PDs to use instead of the model's; `loss_unit` is as in `defaultcycle.loss.gaussian_copula`.
+        `uncertainty` integrates the estimation error in.
         """
-        book, params = Book.read(portfolio), self._estimate.params[None]
+        book, draws = Book.read(portfolio), self._draws(uncertainty, seed, executor)
+        params = draws.params
         if pd is None:
             regressors, curve = self._classes(book)
             table, scale = np.exp(params[:, :-1] @ regressors.T), np.ones(len(curve))
         else:
             scale = book.option("pd", pd).fractions()
             table, curve = np.ones((len(params), 1)), np.zeros(len(scale), dtype=np.int64)
-        intensities = Intensities.one_sector(np.ones(1), table, curve, scale, params[:, -1])
-        return poisson_mixture(book, intensities, "GammaPoissonMixture", loss_unit)
+        intensities = Intensities.one_sector(draws.weights, table, curve, scale, params[:, -1])
+        return poisson_mixture(book, intensities, labelled_name("GammaPoissonMixture", uncertainty), loss_unit)
+
+    def _sample_parameters(self, seed: Seed, executor: Executor | None) -> Draws:
+        kinds = [posterior.FREE] * (len(self.params) - 1) + [posterior.VARIANCE]
+        return posterior.sample(
+            self.model._loglikes, self._estimate.params, self._estimate.cov, kinds, 512, seed, executor
+        )
+
+    def _count_law(self, table: pandas.DataFrame, steps: int, uncertainty: bool, seed: int) -> Any:
+        if uncertainty:
+            return super()._count_law(table, steps, uncertainty, seed)
+        rates = np.exp(self._sample.new_rows(table, dated=False) @ self._estimate.params[:-1])
+        return GammaPoisson(rates @ table["count"], self._estimate.params[-1])
+
+    def _implied_rho(self) -> float:
+        if "obligors" not in self._sample.options:
+            return np.nan
+        (z, weights), v = hermite(24), max(self._estimate.params[-1], 1e-12)
+        factor = stats.gamma.isf(ndtr(z.clip(-8, 8)), 1 / v, scale=v)
+        rates = np.exp(self._typical_rows()[1] @ self._estimate.params[:-1])
+        probits = ndtri(np.clip(np.outer(rates[rates > 1e-9], factor), 1e-300, 0.999))
+        return mean_or_nan(matched(0, (probits - (probits @ weights)[:, None]) ** 2 @ weights)[1])
 
     def _details(self, alpha: float) -> tuple[list[Block], list[str]]:
         labels, rows = self._typical_rows()

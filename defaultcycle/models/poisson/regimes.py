@@ -57,6 +57,8 @@ class ERPoissonMixture(Model):
     [0.003047, 0.010429]
     """
 
+    _counted = True
+
     def __init__(
         self,
         endog: Any,
@@ -153,8 +155,13 @@ class ERPoissonMixture(Model):
         return self._problem.maximize(np.concatenate([*betas, law]))
 
     def _in_order(self, x: Array) -> bool:
-        calm, bad = self._infer(x)[1].sum(axis=0)
+        calm, bad = (self._counts.means(beta).sum() for beta in self._split(x)[0])
         return bool(bad >= calm)
+
+    def _loglikes(self, draws: Array) -> Array:
+        """Latent regimes keep their labels."""
+        allowed = [self._observed is not None or self._in_order(x) for x in draws]
+        return np.where(allowed, super()._loglikes(draws), -np.inf)
 
     def _search(self, pooled: Optimum) -> Optimum:
         found = [self._climb(guess, pooled.x, 8) for guess in self._guesses(pooled)]

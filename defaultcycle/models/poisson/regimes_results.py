@@ -1,28 +1,33 @@
 """The results of `ERPoissonMixture`."""
 
+from collections.abc import Hashable
+from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas
 
-from defaultcycle._typing import Array, PerRow
+from defaultcycle._typing import Array, PerRow, Seed
 from defaultcycle.distributions.normal import ndtri
+from defaultcycle.distributions.poisson import ERPoisson
 from defaultcycle.distributions.vasicek import matched
 from defaultcycle.errors import DataError
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.poisson import Intensities, poisson_mixture
 from defaultcycle.loss.portfolio import Book, Portfolio
 from defaultcycle.migration.regime_paths import REGIMES
+from defaultcycle.models.base import posterior
+from defaultcycle.models.base.default_results import DefaultResults, labelled_name, mean_or_nan
 from defaultcycle.models.base.future import Future
-from defaultcycle.models.base.results import Results
+from defaultcycle.models.base.posterior import Draws
 from defaultcycle.models.poisson import chain
 from defaultcycle.tables import periods as calendar
 from defaultcycle.tables.columns import scalar, whole_number
 from defaultcycle.tables.summary import Block
 
 
-class ERPoissonMixtureResults(Results):
+class ERPoissonMixtureResults(DefaultResults):
     """A fitted `ERPoissonMixture`. `conf_int` gives profile-likelihood intervals for the regime law."""
 
     _title = "Expansion-recession Poisson mixture"
@@ -138,6 +143,9 @@ class ERPoissonMixtureResults(Results):
         *,
         pd: PerRow = None,
         loss_unit: float | None = None,
+        uncertainty: bool = False,
+        seed: Seed = 0,
+        executor: Executor | None = None,
     ) -> LossDistribution:
         """The portfolio's loss in the next period: Poisson defaults in each regime, mixed.
 
@@ -152,14 +160,16 @@ class ERPoissonMixtureResults(Results):
             portfolio lacks the formula's columns, the sample as a whole.
         loss_unit : float, optional
             As in `defaultcycle.loss.gaussian_copula`.
+        uncertainty, seed, executor
+            Whether to integrate the estimation error in; and the seed and executor of its draws.
         """
         book = Book.read(portfolio)
         p = None if p_recession is None else float(scalar("p_recession", p_recession).fractions())
         scale = np.ones(len(book.loss)) if pd is None else book.option("pd", pd).fractions()
         pooled = pd is not None and not set(self._sample.design.variables) <= set(book.frame.columns)
         regressors, curve = (self._sample.exog, np.zeros(len(scale), dtype=np.int64)) if pooled else self._classes(book)
-        weights, tables = [], []
-        for x, weight in [(self._estimate.params, 1.0)]:
+        weights, tables, draws = [], [], self._draws(uncertainty, seed, executor)
+        for x, weight in zip(draws.params, draws.weights):
             rates = self._rates(regressors, x)
             if pooled:
                 rates = self.model._counts.obligors[None] @ rates
@@ -171,7 +181,30 @@ class ERPoissonMixtureResults(Results):
         intensities = Intensities.one_sector(
             np.array(weights), np.concatenate(tables), curve, scale, np.zeros(len(weights))
         )
-        return poisson_mixture(book, intensities, "ERPoissonMixture", loss_unit)
+        return poisson_mixture(book, intensities, labelled_name("ERPoissonMixture", uncertainty), loss_unit)
+
+    def _sample_parameters(self, seed: Seed, executor: Executor | None) -> Draws:
+        kinds = [posterior.FREE] * 2 * self.model._k + [posterior.PROBABILITY] * (len(self.params) - 2 * self.model._k)
+        return posterior.sample(
+            self.model._loglikes, self._estimate.params, self._estimate.cov, kinds, 512, seed, executor
+        )
+
+    def _count_law(self, table: pandas.DataFrame, steps: int, uncertainty: bool, seed: int) -> Any:
+        given = self._sample.options.get("p_recession")
+        p = float(self._ahead(np.array([steps]))[0] if given is None else table[given.name].iloc[0])
+        if uncertainty:
+            chance = None if given is None and steps == 1 else p
+            return self.loss_distribution(table, chance, uncertainty=True, seed=seed)
+        calm, bad = table["count"].to_numpy() @ self._rates(self._sample.new_rows(table, dated=False))
+        return ERPoisson(calm, bad, p)
+
+    def _implied_rho(self) -> float:
+        rho = self._implied(self._rates(self._typical_rows()[1]))
+        return mean_or_nan(rho) if "obligors" in self._sample.options else np.nan
+
+    def _observed(self) -> Hashable | None:
+        flags = self.model._observed
+        return super()._observed() if flags is None else (super()._observed(), flags.tobytes())
 
     def _facts(self) -> list[tuple[str, Any]]:
         law = "Markov chain" if self.model.markov else "constant" if self.model._given is None else "given"

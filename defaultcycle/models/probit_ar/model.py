@@ -125,6 +125,15 @@ class ProbitAR(Model):
         level = self._series.exog.mean(axis=0) @ beta / (1 - ar.sum())
         return np.concatenate([np.where(self._constant, level, beta), autoregression.to_partial(ar), [np.sqrt(sigma2)]])
 
+    def _working_loglikes(self, draws: Array) -> Array:
+        """The latent log-likelihood at many working points."""
+        problem, latent = self._working_problem, self._latent
+        assert latent is not None
+        return np.array([latent.loglike(self._natural(x)) if problem.inside(x).all() else -np.inf for x in draws])
+
+    def _current(self) -> list[str]:
+        return []
+
     def _fit_latent(self) -> tuple[Array, Array, bool, list[str]]:
         problem, start = self._working_problem, self._working(self._series.two_step()[0])
         best, warnings = problem.maximize(start), []

@@ -1,6 +1,7 @@
 """The results of `ProbitAR`."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas
 from scipy import linalg, stats
 
-from defaultcycle._typing import Array, PerRow
+from defaultcycle._typing import Array, PerRow, Seed
 from defaultcycle.distributions import autoregression
 from defaultcycle.distributions.normal import ndtr, ndtri
 from defaultcycle.distributions.paths import Paths
@@ -18,9 +19,12 @@ from defaultcycle.loss.bernoulli import bernoulli_mixture
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.portfolio import Book, Portfolio
 from defaultcycle.loss.projection import project
+from defaultcycle.models.base import posterior
+from defaultcycle.models.base.default_results import DefaultResults, labelled_name
 from defaultcycle.models.base.forecast import Forecast
 from defaultcycle.models.base.future import Future
-from defaultcycle.models.base.results import Results
+from defaultcycle.models.base.optimize import covariance, runaway
+from defaultcycle.models.base.posterior import Draws
 from defaultcycle.models.base.sample import unusable
 from defaultcycle.models.probit_ar.series import ProbitSeries
 from defaultcycle.tables import periods as calendar
@@ -29,7 +33,7 @@ from defaultcycle.tables.hypothesis import HypothesisTest
 from defaultcycle.tables.summary import Block
 
 
-class ProbitARResults(Results):
+class ProbitARResults(DefaultResults):
     """A fitted `ProbitAR`.
 
     A scenario, `exog`, is a table by date with the formula's columns for the periods after the sample. It may hold
@@ -95,10 +99,72 @@ class ProbitARResults(Results):
             cov = cov + carry.T @ doubt @ carry
         return Paths(weights, means[:, :, None], np.ones((len(weights), 1)), np.tile(cov, (len(weights), 1, 1)))
 
-    def get_forecast(self, steps: int = 1, exog: Any = None) -> Forecast:
-        """The law of the default rate in the next `steps` periods: see ``.summary_frame(alpha)``."""
+    def _sample_parameters(self, seed: Seed, executor: Executor | None) -> Draws:
+        model, params, k = self.model, self._estimate.params, self._series.exog.shape[1]
+        if not self._is_latent:  # the normal regression's law, about this estimate and with its covariance
+            normal, width = posterior.student_points(1024, len(params) - 1, self._freedom, seed)
+            sigma = width * np.sqrt(self._unbiased_sigma2)
+            root = posterior.root_of(self._estimate.cov[:-1, :-1] / params[-1])
+            return Draws(np.hstack([params[:-1] + sigma * normal @ root.T, sigma**2]), np.full(1024, 1 / 1024))
+        best = model._working_problem.at(model._working(params))
+        free = model._working_problem.inside(best.x)
+        free[k:] &= ~np.isnan(self._estimate.cov.diagonal()[k:])
+        cov = runaway(self._series.exog, covariance(best.hessian, free))[1]
+        kinds = [posterior.FREE] * k + [posterior.CORRELATION] * model.lags + [posterior.DEVIATION]
+        draws = posterior.sample(model._working_loglikes, best.x, cov, kinds, 512, seed, executor)
+        return Draws(np.array([model._natural(x) for x in draws.params]), draws.weights)
+
+    @property
+    def _freedom(self) -> int:
+        return int(self._series.regressors.shape[0] - self._series.regressors.shape[1])
+
+    @property
+    def _unbiased_sigma2(self) -> float:
+        return float(np.sum(self._series.residuals(self._estimate.params) ** 2)) / self._freedom
+
+    def _student_step(self, future: Future) -> Paths:
+        """The next period's predictive law from rates, which is Student's t."""
+        series, params = self._series, self._estimate.params
+        x = np.append(future.exog[0, 0], series.y[::-1][: series.order])
+        variance = self._unbiased_sigma2 * (1 + x @ self._estimate.cov[:-1, :-1] @ x / params[-1])
+        scales, weights = posterior.student_scales(self._freedom)
+        ones = np.ones((len(scales), 1, 1))
+        return Paths(weights, ones * (x @ params[:-1]), scales[:, None], ones * variance)
+
+    def _paths(
+        self, future: Future, conditional: bool, uncertainty: bool, seed: Seed, executor: Executor | None
+    ) -> Paths:
+        if uncertainty and conditional and not self._is_latent and len(future.periods) == 1 and future.lacking is None:
+            return self._student_step(future)
+        draws = self._draws(uncertainty, seed, executor)
+        if uncertainty and not conditional:  # only stationary draws have a long-run law
+            self.process.stationary()
+            kept = np.array([self._process(params).is_stationary for params in draws.params])
+            params = np.where(kept[:, None], draws.params, self._estimate.params)
+            draws = Draws(params, draws.weights * kept / (draws.weights @ kept))
+        return Paths.mixed([self._paths_at(params, future, conditional) for params in draws.params], draws.weights)
+
+    def get_forecast(
+        self,
+        steps: int = 1,
+        exog: Any = None,
+        *,
+        uncertainty: bool = False,
+        seed: Seed = 0,
+        executor: Executor | None = None,
+    ) -> Forecast:
+        """The law of the default rate in the next `steps` periods: see ``.summary_frame(alpha)``.
+
+        `uncertainty` integrates the estimation error in.
+        """
         future = self._future(steps, exog)
-        return Forecast(future, self._paths_at(self._estimate.params, future))
+        return Forecast(future, self._paths(future, True, uncertainty, seed, executor))
+
+    def _rate_law(self, table: pandas.DataFrame, uncertainty: bool, seed: int) -> Paths:
+        return self._paths(self._future(1, None), True, uncertainty, seed, None)
+
+    def _implied_rho(self) -> float:
+        return self.process.stationary().rho if self.process.is_stationary else np.nan
 
     def forecast(self, steps: int = 1, exog: Any = None) -> pandas.Series:
         """The mean PD in the next `steps` periods. The paper plots the median, which is lower."""
@@ -148,6 +214,9 @@ class ProbitARResults(Results):
         conditional: bool = True,
         pd: PerRow = None,
         loss_unit: float | None = None,
+        uncertainty: bool = False,
+        seed: Seed = 0,
+        executor: Executor | None = None,
     ) -> LossDistribution:
         """The portfolio's loss over the next `steps` periods, in which each loan defaults at most once.
 
@@ -165,11 +234,13 @@ class ProbitARResults(Results):
             Long-run PDs per period. Each loan's probit then moves with the fitted one, about its own level.
         loss_unit : float, optional
             As in `defaultcycle.loss.gaussian_copula`.
+        uncertainty, seed, executor
+            Whether to integrate the estimation error in; and the seed and executor of its draws.
         """
         if exog is not None and not conditional:
             raise DataError("The unconditional distribution takes no scenario; leave out exog= or conditional=False.")
         book = Book.read(portfolio)
-        paths = self._paths_at(self._estimate.params, self._future(steps, exog), conditional)
+        paths = self._paths(self._future(steps, exog), conditional, uncertainty, seed, executor)
         shift = np.zeros(len(book.loss))
         if pd is not None:
             mean, gamma = self.process._long_run(1)
@@ -179,7 +250,7 @@ class ProbitARResults(Results):
             _shifted(paths, shift[first]), shift[first], 0 * first, np.bincount(curve, book.loss * book.count)
         )
         name = f"ProbitAR, {'conditional' if conditional else 'unconditional'}" + f", {steps} periods" * (steps > 1)
-        return bernoulli_mixture(book, cycle.take(curve), name, loss_unit)
+        return bernoulli_mixture(book, cycle.take(curve), labelled_name(name, uncertainty), loss_unit)
 
     def test_serial_correlation(self) -> HypothesisTest:
         """The Ljung-Box test of the one-step errors. For a latent fit they allow for sampling noise."""

@@ -123,6 +123,9 @@ class LatentSeries:
     def _propagate(self, params: Array) -> Propagated:
         return propagate_expectations(self.cohorts, *self.moments(params))
 
+    def loglike(self, params: Array) -> float:
+        return (self._filter(params) if self.series.order <= 1 else self._propagate(params)).loglike
+
     def likelihood(self, x: Array, to_params: Callable[[Array], Array] = np.asarray) -> Evaluation:
         """The log-likelihood at ``to_params(x)``. Its gradient goes through the prior by complex steps."""
         prior: Callable[[Array], tuple[Array, ...]]

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from defaultcycle._typing import Array
-from defaultcycle.distributions.binomial_probit import Cohorts, nodes, normalise
+from defaultcycle.distributions.binomial_probit import Cohorts, nodes, normalise, posterior
 from defaultcycle.distributions.latent_chain import Filtered, filter_chain
 from defaultcycle.models.base.optimize import Evaluation
 
@@ -119,3 +119,11 @@ def of_serial_counts(x: Array, layout: Layout, cohorts: Cohorts) -> Evaluation:
     found = filtered(x, layout, cohorts)
     gradient = found.by_a @ layout.a_slopes(*layout.line(x)) + found.by_b @ layout.sigma_slopes
     return found.loglike, np.append(gradient, found.by_phi.sum()), None
+
+
+def of_counts_at_many(points: Array, layout: Layout, cohorts: Cohorts) -> Array:
+    """`of_counts`' value at several points, each point's periods set after the last one's."""
+    periods = cohorts.period + len(cohorts.starts) * np.arange(len(points))[:, None]
+    repeated = Cohorts(np.tile(cohorts.defaults, len(points)), np.tile(cohorts.obligors, len(points)), periods.ravel())
+    a, sigma = np.concatenate([layout.line(x) for x in points], axis=1)
+    return np.asarray(posterior(repeated, a, sigma)[0].reshape(len(points), -1).sum(axis=1) + cohorts.constant)

@@ -171,6 +171,20 @@ class VasicekFit(Model):
         hessian = self._problem.hessian(x) if hessian is None else hessian
         return np.asarray((hessian - np.diag(gradient / slopes * bend)) / np.outer(slopes, slopes))
 
+    def _working_loglikes(self, draws: Array) -> Array:
+        """The log-likelihood at many working points."""
+        problem, cohorts = self._problem, self._cohorts
+        out, inside = (
+            np.full(len(draws), -np.inf),
+            np.flatnonzero(np.all((draws >= problem.lower) & (draws <= problem.upper), axis=1)),
+        )
+        if cohorts is None or self.ar:
+            out[inside] = [problem.evaluate(x)[0] for x in draws[inside]]
+            return out
+        for some in np.array_split(inside, min(max(1, len(inside) * self.nobs // 4096), len(inside) or 1)):
+            out[some] = likelihood.of_counts_at_many(draws[some], self._layout, cohorts) if len(some) else 0
+        return out
+
     def _start(self) -> Array:
         """Least squares on the observed probits. For rates with one rho this is the maximum itself."""
         layout = self._layout

@@ -1,5 +1,7 @@
 """The results of `VasicekFit`."""
 
+from collections.abc import Callable, Hashable
+from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +9,7 @@ import numpy as np
 import pandas
 from scipy import stats
 
-from defaultcycle._typing import Array, PerRow
+from defaultcycle._typing import Array, PerRow, Seed
 from defaultcycle.distributions.basel import corporate_correlation
 from defaultcycle.distributions.normal import ndtr, ndtri
 from defaultcycle.distributions.paths import Paths
@@ -15,10 +17,12 @@ from defaultcycle.loss.bernoulli import bernoulli_mixture
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.portfolio import Book, Portfolio
 from defaultcycle.loss.projection import project
+from defaultcycle.models.base import posterior
+from defaultcycle.models.base.default_results import DefaultResults, labelled_name
 from defaultcycle.models.base.forecast import Forecast
 from defaultcycle.models.base.future import Future
-from defaultcycle.models.base.optimize import Optimum, covariance
-from defaultcycle.models.base.results import Results
+from defaultcycle.models.base.optimize import Optimum, covariance, runaway
+from defaultcycle.models.base.posterior import Draws
 from defaultcycle.models.vasicek.likelihood import filtered
 from defaultcycle.tables.columns import column, distinct, listing, whole_number
 from defaultcycle.tables.hypothesis import HypothesisTest
@@ -26,7 +30,7 @@ from defaultcycle.tables.periods import following
 from defaultcycle.tables.summary import Block
 
 
-class VasicekFitResults(Results):
+class VasicekFitResults(DefaultResults):
     """A fitted `VasicekFit`. `conf_int` gives profile-likelihood intervals for rho."""
 
     _title = "Vasicek one-factor model"
@@ -127,31 +131,85 @@ class VasicekFitResults(Results):
         ones = np.ones((len(last), 1))
         return Paths(weights, -np.outer(last, phi**lags)[:, :, None], ones, ones[:, None] * cov)
 
-    def _paths(self, params: Array, factor: Paths, threshold: Array, level: Array) -> Paths:
-        """The probits of rows with long-run `threshold`, steps by rows."""
-        rho = params[self.model._layout.sigmas][level]
-        sigma = np.sqrt(rho / (1 - rho))
-        return Paths(
-            factor.weights, threshold / np.sqrt(1 - rho) + sigma * factor.mean, sigma * factor.slope, factor.cov
-        )
+    @property
+    def _has_student_law(self) -> bool:
+        """Whether the model is a plain normal regression of the probits."""
+        return self.model._cohorts is None and not (self.model.ar or self.model._composite) and len(self._rho) == 1
 
-    def get_forecast(self, steps: int = 1, exog: Any = None) -> Forecast:
+    def _sample_parameters(self, seed: Seed, executor: Executor | None) -> Draws:
+        model, best, k = self.model, self._optimum, len(self._beta)
+        if self._has_student_law:
+            scales, weights = posterior.student_scales(self.nobs - k)
+            sigma = best.x[-1] * np.sqrt(self.nobs / (self.nobs - k)) * np.minimum(scales, 1e6)
+            working = np.column_stack([np.outer(np.hypot(1, best.x[-1]) / np.hypot(1, sigma), best.x[:k]), sigma])
+            draws = Draws(working, weights)
+        else:
+            free = model._problem.inside(best.x)
+            free[model._layout.sigmas.stop :] &= best.x[model._layout.sigmas].any()
+            cov = runaway(model.exog, model._covariance(best, free))[1]
+            kinds = [posterior.FREE] * k + [posterior.DEVIATION] * len(self._rho) + [posterior.CORRELATION] * model.ar
+            if model._composite:  # there is no likelihood to weigh by, only the clustered covariance
+                draws = posterior.sample(None, best.x, cov, kinds, 1024, seed, None, len(self._sample.periods) - 1)
+            else:
+                draws = posterior.sample(model._working_loglikes, best.x, cov, kinds, 1024, seed, executor)
+        return Draws(np.array([model._natural(x)[0] for x in draws.params]), draws.weights)
+
+    def _outlook(self, draws: Draws, steps: int, conditional: bool = True) -> Callable[..., Paths]:
+        """A function from rows to the law of their probits.
+
+        It takes the rows' levels of rho, and their regressors (steps by rows by terms) or else their long-run probits.
+        """
+        laws = [
+            self._factor_law(params, steps, conditional)
+            for params in (draws.params if self.model.ar else draws.params[:1])
+        ]
+        factor = Paths.mixed(laws if self.model.ar else laws * len(draws.weights), draws.weights)
+
+        def paths(level: Array, exog: Array | None, threshold: Array | None = None) -> Paths:
+            rho = draws.params[:, None, self.model._layout.sigmas][:, :, level]
+            sigma = np.sqrt(rho / (1 - rho))
+            mean = threshold if exog is None else np.einsum("jp,hkp->jhk", draws.params[:, : len(self._beta)], exog)
+            slope = sigma[:, 0] * factor.slope
+            if exog is not None and len(draws.weights) > 1 and self._has_student_law:
+                # The coefficients' error is normal given sigma.
+                leverage = np.sum((exog @ np.linalg.pinv(self.model.exog)) ** 2, axis=-1)
+                return Paths(factor.weights, mean / np.sqrt(1 - rho), slope, factor.cov, np.sqrt(1 + leverage))
+            return Paths(factor.weights, mean / np.sqrt(1 - rho) + sigma * factor.mean, slope, factor.cov)
+
+        return paths
+
+    def get_forecast(
+        self,
+        steps: int = 1,
+        exog: Any = None,
+        *,
+        uncertainty: bool = False,
+        seed: Seed = 0,
+        executor: Executor | None = None,
+    ) -> Forecast:
         """The law of the default rate in the next `steps` periods: see ``.summary_frame(alpha)``.
 
         `exog` is a table by date with the future values of any numeric regressors, or an undated table of the rows to
-        forecast. By default there is a row for each grade.
+        forecast. By default there is a row for each grade. `uncertainty` integrates the estimation error in.
         """
         future = Future.of(self._sample, following(self._sample.periods, whole_number("steps", steps, 1)), exog)
-        params, level = self._estimate.params, self._level_of(future.rows, "exog")
-        factor = self._factor_law(params, steps, True)
-        return Forecast(future, self._paths(params, factor, future.complete() @ self._beta, level))
+        level, regressors = self._level_of(future.rows, "exog"), future.complete()
+        return Forecast(future, self._outlook(self._draws(uncertainty, seed, executor), steps)(level, regressors))
 
     def forecast(self, steps: int = 1, exog: Any = None) -> Any:
         """The mean PD in the next periods: a Series or, for a panel, a column for each grade. See `get_forecast`."""
         return self.get_forecast(steps, exog).predicted_mean
 
     def loss_distribution(
-        self, portfolio: Portfolio, *, conditional: bool = True, pd: PerRow = None, loss_unit: float | None = None
+        self,
+        portfolio: Portfolio,
+        *,
+        conditional: bool = True,
+        pd: PerRow = None,
+        loss_unit: float | None = None,
+        uncertainty: bool = False,
+        seed: Seed = 0,
+        executor: Executor | None = None,
     ) -> LossDistribution:
         """The portfolio's loss in the next period, by the Gaussian copula at the fitted PDs and rho.
 
@@ -162,21 +220,35 @@ class VasicekFitResults(Results):
         conditional : bool
             With ``ar=1``, whether the factor starts from the end of the sample or from its stationary law.
         pd : column name, array, Series or float, optional
-            Long-run PDs to use instead of the model's.
+            Long-run PDs to use instead of the model's. They count as known.
         loss_unit : float, optional
             As in `defaultcycle.loss.gaussian_copula`.
+        uncertainty, seed, executor
+            Whether to integrate the estimation error in; and the seed and executor of its draws.
         """
-        book, params = Book.read(portfolio), self._estimate.params
+        book = Book.read(portfolio)
         level = self._level_of(book.frame, "the portfolio")
-        if pd is None:
-            threshold = self._sample.new_rows(book.frame, "the portfolio", dated=False) @ self._beta
-        else:
-            threshold = ndtri(book.option("pd", pd).fractions())
+        exog = self._sample.new_rows(book.frame, "the portfolio", dated=False) if pd is None else None
+        threshold = ndtri(book.option("pd", pd).fractions()) if exog is None else exog @ self._beta
         curve, first = distinct(threshold, level)
-        threshold, level, factor = threshold[first], level[first], self._factor_law(params, 1, conditional)
-        stake = np.bincount(curve, book.loss * book.count)
-        cycle = project(lambda rows: self._paths(params, factor, threshold[rows], level[rows]), threshold, level, stake)
-        return bernoulli_mixture(book, cycle.take(curve), "VasicekFit", loss_unit)
+        outlook = self._outlook(self._draws(uncertainty, seed, executor), 1, conditional)
+
+        def paths(classes: Array) -> Paths:
+            rows = first[classes]
+            return outlook(level[rows], None if exog is None else exog[None, rows], threshold[rows])
+
+        cycle = project(paths, threshold[first], level[first], np.bincount(curve, book.loss * book.count))
+        return bernoulli_mixture(book, cycle.take(curve), labelled_name("VasicekFit", uncertainty), loss_unit)
+
+    def _rate_law(self, table: pandas.DataFrame, uncertainty: bool, seed: int) -> Paths:
+        exog = self._sample.new_rows(table, dated=False)[None]
+        return self._outlook(self._draws(uncertainty, seed), 1)(self._level_of(table, "the data"), exog)
+
+    def _implied_rho(self) -> float:
+        return float(self._rho.mean())
+
+    def _observed(self) -> Hashable | None:
+        return None if self.model._composite else super()._observed()
 
     def _facts(self) -> list[tuple[str, Any]]:
         method = {"mle": "maximum likelihood", "moments": "moments"}[self._estimate.options["method"]]

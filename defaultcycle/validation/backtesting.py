@@ -1,0 +1,145 @@
+"""Expanding-window backtests."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas
+from scipy.special import xlogy
+
+from defaultcycle._typing import Seed
+from defaultcycle.errors import DataError, warn
+from defaultcycle.models.base.model import Model
+from defaultcycle.models.base.results import Results
+from defaultcycle.models.probit_recession import ProbitRecession, auc
+from defaultcycle.parallel import run
+from defaultcycle.tables import periods as calendar
+from defaultcycle.tables.columns import listing, scalar, whole_number
+from defaultcycle.tables.summary import Block, Summary
+from defaultcycle.validation.windows import Window, targets
+
+
+@dataclass(frozen=True, repr=False)
+class Backtest:
+    """Out-of-sample forecasts, scored.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By period: ``observed``, ``mean``, ``lower``, ``upper``, ``value_at_risk``, ``pit``, ``log_score``, ``covered``
+        and ``breach``; for a recession probit ``observed``, ``probability`` and ``log_score``.
+    scores : Series
+        The number of ``forecasts`` and the mean ``log_score`` (higher is better); then ``coverage``, ``breaches`` and
+        what the model expects of them, or ``brier`` and ``auc``.
+    notes : list of str
+        Periods that could not be forecast, and anything else to keep in mind.
+    """
+
+    table: pandas.DataFrame
+    scores: pandas.Series
+    notes: list[str]
+
+    def summary(self) -> Summary:
+        """The scores and the notes."""
+        facts: list[tuple[str, Any]] = [("Periods", f"{self.table.index[0]} to {self.table.index[-1]}")]
+        for name, value in self.scores.items():
+            facts.append(
+                (name.replace("_", " ").capitalize(), int(value) if name in ("forecasts", "breaches") else value)
+            )
+        return Summary([Block.facts(facts, f"Backtest: {self.scores.name}")], self.notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def _first(start: Any, periods: pandas.Index) -> int:
+    numbers = calendar.clock(periods)
+    if start is None:
+        return int(numbers[len(numbers) // 2])
+    first = calendar.ordinal_of("start", start, periods)
+    if not numbers[0] < first <= numbers[-1]:
+        raise DataError(f"start is {start}, but it must be a period after {periods[0]} and up to {periods[-1]}.")
+    return first
+
+
+def _score(table: pandas.DataFrame, alpha: float, level: float) -> dict[str, float]:
+    """The scores; their columns are added to `table`."""
+    observed = table["observed"]
+    if "probability" in table:
+        p = table["probability"]
+        table["log_score"] = xlogy(observed, p) + xlogy(1 - observed, 1 - p)
+        more = {"brier": np.mean((observed - p) ** 2), "auc": auc(observed.to_numpy(), p.to_numpy())}
+    else:
+        table["covered"], table["breach"] = (
+            observed.between(table["lower"], table["upper"]),
+            observed > table["value_at_risk"],
+        )
+        more = {"coverage": table["covered"].mean(), "nominal_coverage": 1 - alpha}
+        more |= {"breaches": table["breach"].sum(), "expected_breaches": (1 - level) * len(table)}
+    return {"forecasts": len(table), "log_score": table["log_score"].mean(), **more}
+
+
+def backtest(
+    model: Any,
+    *,
+    start: Any = None,
+    delay: int = 0,
+    alpha: float = 0.05,
+    level: float = 0.99,
+    uncertainty: bool = False,
+    seed: Seed = 0,
+    executor: Executor | None = None,
+) -> Backtest:
+    """Refit a model on the data before each period, forecast that period, and score the forecasts.
+
+    What is forecast is the period's total number of defaults, each of its default rates, or for `ProbitRecession` the
+    recession, from `horizon` periods before.
+
+    Parameters
+    ----------
+    model : a model or its results
+        Results are refitted with the options of their own ``fit``.
+    start : period, optional
+        The first period to forecast; by default the middle of the sample.
+    delay : int
+        How many periods pass before a recession is dated. Models that read recession flags see none that recent.
+    alpha, level : float
+        The central interval has probability 1 - `alpha`, and VaR is at `level`.
+    uncertainty : bool
+        Whether the forecasts of defaults include estimation error.
+    seed : int or Generator
+    executor : concurrent.futures.Executor, optional
+
+    Examples
+    --------
+    >>> data = dc.datasets.load("us_credit_cycle").loc[:"2019Q4"]
+    >>> int(dc.validation.backtest(dc.ProbitAR(data["card_chargeoff"]), start="2015Q1").scores["forecasts"])
+    20
+    """
+    model, fit_options = (model.model, model._estimate.options) if isinstance(model, Results) else (model, {})
+    if not isinstance(model, Model) or not hasattr(model, "_sample"):
+        raise DataError("A backtest needs a defaultcycle model, or its results, built from a history.")
+    if uncertainty and isinstance(model, ProbitRecession):
+        raise DataError("uncertainty=True applies to models of defaults, not to ProbitRecession.")
+    alpha, level = float(scalar("alpha", alpha).levels()), float(scalar("level", level).levels())
+    levels, fixed_seed = np.array([alpha / 2, 1 - alpha / 2, level]), int(np.random.default_rng(seed).integers(2**63))
+    window = Window(model, fit_options, whole_number("delay", delay, 0), levels, uncertainty, fixed_seed)
+    periods = targets(model)
+    periods = periods[calendar.clock(periods) >= _first(start, periods)]
+    outcomes = list(run(window, calendar.clock(periods).tolist(), executor, "Backtest"))
+    failed = {period: reason for period, (_, reason, _) in zip(periods, outcomes) if reason}
+    if len(failed) == len(periods):
+        raise DataError(f"No period could be forecast. For {periods[-1]}: {failed[periods[-1]]}")
+    notes = []
+    if failed:
+        notes.append(f"There is no forecast for {listing(failed)}. The first reason: {next(iter(failed.values()))}")
+    if current := model._current():
+        notes.append(f"Each forecast is conditional on that period's own {listing(current)}; lag it to forecast blind.")
+    for note in notes:
+        warn(note)
+    if warned := [messages[0] for _, _, messages in outcomes if messages]:
+        notes.append(f"{len(warned)} of the {len(periods)} fits warned. The first: {warned[0]}")
+    index = periods.repeat([len(rows) for rows, _, _ in outcomes])
+    table = pandas.DataFrame([row for rows, _, _ in outcomes for row in rows], index)
+    return Backtest(table, pandas.Series(_score(table, alpha, level), name=type(model).__name__), notes)

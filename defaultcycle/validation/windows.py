@@ -1,0 +1,81 @@
+"""One step of a backtest: a model refitted on what was known before a period, and its forecast of that period."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas
+
+from defaultcycle._typing import Array
+from defaultcycle.distributions.normal import ndtri
+from defaultcycle.distributions.paths import Paths
+from defaultcycle.errors import DataError, collected
+from defaultcycle.models.base.model import Model
+from defaultcycle.models.probit_recession import ProbitRecession
+from defaultcycle.tables.periods import clock
+
+
+@dataclass(frozen=True)
+class Window:
+    """What is the same for every period. `levels` are those of the interval's two ends and of VaR."""
+
+    model: Model
+    fit_options: dict[str, Any]
+    delay: int
+    levels: Array
+    uncertainty: bool
+    seed: int
+
+    def __call__(self, target: int) -> tuple[list[dict[str, Any]], str | None, list[str]]:
+        """The rows of the backtest's table, or why there are none; and the fit's warnings."""
+        with collected() as messages:
+            try:
+                model = self.model
+                rows = self._recession(model, target) if isinstance(model, ProbitRecession) else self._defaults(target)
+            except DataError as error:
+                return [], str(error), messages
+        return rows, None, messages
+
+    def _recession(self, model: ProbitRecession, target: int) -> list[dict[str, Any]]:
+        time, origin = clock(model._sample.time), target - model.horizon
+        known = time <= origin
+        status = np.where(time <= min(origin - self.delay, target - 1), model._whole.response.floats(), np.nan)
+        past = model._rebuild(**model._arguments(known))._with_status(status[known])
+        outcome = model.endog[clock(model._sample.periods) == origin][0]
+        return [{"observed": outcome, "probability": past.fit(**self.fit_options).forecast().iloc[-1]}]
+
+    def _defaults(self, target: int) -> list[dict[str, Any]]:
+        model, sample = self.model, self.model._sample
+        time, gap = clock(sample.time), self.delay * ("recession" in sample.options)
+        past = model._earlier(time < target - gap).fit(**self.fit_options)
+        now = time[sample.position] == target
+        table, observed = model._period_table(now)
+        options = {"uncertainty": self.uncertainty, "seed": self.seed}
+        if not model._counted:
+            paths = past._rate_law(table, **options)
+            labels = (
+                table[sample.design.keys].to_dict("records")
+                if len(table) > 1 and sample.design.keys
+                else [{}] * len(table)
+            )
+            return [label | scores for label, scores in zip(labels, self._score_rates(paths, observed))]
+        law, total = past._count_law(table, gap + 1, **options), observed.sum()
+        with np.errstate(divide="ignore"):
+            log_score = law.logpmf(total) if hasattr(law, "logpmf") else np.log(law.pmf(total))
+        return [_row(total, law.mean(), law.ppf(self.levels), law.cdf(total) - law.pmf(total) / 2, log_score)]
+
+    def _score_rates(self, paths: Paths, rates: Array) -> list[dict[str, Any]]:
+        quantiles = np.array([paths.quantile(level)[0] for level in self.levels]).T
+        pit, log_density = paths.at_first_step(ndtri(rates))
+        return [_row(*values) for values in zip(rates, paths.expected()[0], quantiles, pit, log_density)]
+
+
+def _row(observed: float, mean: float, quantiles: Array, pit: float, log_score: float) -> dict[str, Any]:
+    ends = dict(zip(("lower", "upper", "value_at_risk"), quantiles))
+    return {"observed": observed, "mean": mean, **ends, "pit": pit, "log_score": log_score}
+
+
+def targets(model: Model) -> pandas.Index:
+    """The periods that the model's sample has an outcome for."""
+    periods = model._sample.periods.unique()
+    return periods + model.horizon if isinstance(model, ProbitRecession) else periods
