@@ -21,6 +21,7 @@ from defaultcycle.models.poisson import ERPoissonMixture, GammaPoissonMixture
 from defaultcycle.models.probit_ar import ProbitAR
 from defaultcycle.models.probit_recession import ProbitRecession
 from defaultcycle.models.vasicek import VasicekFit
+from defaultcycle.tables.files import read_table
 
 __all__ = [
     "DataError",
@@ -43,6 +44,7 @@ __all__ = [
     "load",
     "loss",
     "migration",
+    "read_table",
     "validation",
 ]
 

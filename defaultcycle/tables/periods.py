@@ -98,7 +98,7 @@ def as_periods(labels: Any, like: pandas.Index | None = None) -> pandas.PeriodIn
     frequency = found[0][0]
     if frequency == "D" and isinstance(like, pandas.PeriodIndex):
         frequency = like.freqstr
-    elif frequency == "D" or (frequency == "M" and like is not None and kind(like) != "monthly"):
+    elif frequency == "D" or (frequency == "M" and (len(days) > 2 if like is None else kind(like) != "monthly")):
         spacing = frequency_of(np.unique(days))
         frequency = frequency if spacing == "D" else spacing
     return from_days(days, frequency)[codes].rename(index.name)

@@ -1,0 +1,86 @@
+"""From a text file's bytes to UTF-8."""
+
+import codecs
+import re
+
+from defaultcycle.errors import DataError, require, warn
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_WINDOWS = [
+    "cp1250",
+    "cp1251",
+    "cp1252",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+    "cp1256",
+    "cp1257",
+    "cp932",
+    "gbk",
+    "cp949",
+    "cp950",
+]
+#: What Western text never has: a run of accented letters, a symbol inside a word, or a byte that the page lacks.
+_NOT_WESTERN = re.compile(
+    r"[\xc0-\xff]{4}|[^\W\d][\xa1-\xa9\xac\xaf\xb1\xb3\xb6\xb8\xb9\xbc-\xbe][^\W\d]|[\xa3\xa5][a-z\xe0-\xff]{2}|[\ufffd\u0178\u0192]"
+)
+
+
+def _line(data: bytes, position: int) -> int:
+    return data.count(b"\n", 0, position) + 1
+
+
+def _code_page(data: bytes, position: int) -> str:
+    """The code page of bytes that are not UTF-8. It is not recorded, so a guess that matters is announced."""
+    sample = b"\n".join(
+        re.findall(rb"[^\n\r]{0,200}[\x80-\xff][^\n\r]{0,200}", data[max(position - 200, 0) :][: 2**20])
+    )
+    western, page = sample.decode("cp1252", "replace"), "cp1252"
+    if not sample.decode("utf-8", "ignore").isascii() and re.search("[\xc2\xc3][^\x00-\x7f]", western):
+        raise DataError(f"it is UTF-8 in part, but not in line {_line(data, position)}. Save it again in one encoding.")
+    if _NOT_WESTERN.search(western):
+        found = (
+            require("charset_normalizer", "Finding a file's code page").from_bytes(sample, cp_isolation=_WINDOWS).best()
+        )
+        if found is None or found.encoding == "cp1252" or found.coherence < 0.2:
+            raise DataError(
+                f"line {_line(data, position)} is not UTF-8, and its code page is not clear. "
+                "Name it with encoding=, such as 'cp1250' or 'cp1251'."
+            )
+        page = str(found.encoding)
+    if page != "cp1252" or western != sample.decode("cp1250", "replace"):
+        example = sample.decode(page, "replace").partition("\n")[0][:60]
+        warn(f"The file is not UTF-8. It is read as {page}, as in {example!r}; if that is wrong, pass encoding=.")
+    return page
+
+
+def as_utf8(data: bytes, encoding: str | None) -> bytes:
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
+    if encoding is None and b"\0" in data[:200]:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        if encoding is not None:
+            data = data.decode(encoding).lstrip("\ufeff").encode()
+        elif not data.isascii():
+            data.decode()
+    except LookupError:
+        raise DataError(f"encoding={encoding!r} is not an encoding that Python knows.") from None
+    except UnicodeDecodeError as error:
+        if encoding is None:
+            return as_utf8(data, _code_page(data, error.start))
+        raise DataError(
+            f"line {_line(data, error.start)} is not {encoding} text; name its encoding with encoding=."
+        ) from None
+    if (
+        b"\0" in data
+        or data.startswith(b"%PDF")
+        or data[:200].lstrip().lower().startswith((b"<?xml", b"<html", b"<!doc"))
+    ):
+        raise DataError("it is not a CSV, TSV, xlsx or xls file. Save it as one of those.")
+    return data.rstrip(b"\x1a")

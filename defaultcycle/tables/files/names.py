@@ -1,0 +1,25 @@
+"""Column names, and what the usual ones tell about a column."""
+
+import re
+import unicodedata
+from typing import Any
+
+from defaultcycle.tables.periods import TIME_NAMES
+
+COUNTS = {"obligors", "defaults", "count"}
+NUMBERS = COUNTS | {"exposure", "ead", "pd", "lgd", "lgd_sd", "rho", "hazard", "default_rate", "recession"}
+DATES = (*TIME_NAMES, "as_of_date", "as_of", "reporting_date", "time", "datum", "jahr", "quartal", "monat")
+USUAL = {*NUMBERS, *DATES, "id", "rating", "sector", "rating_from", "rating_to"}
+_LABEL = re.compile(r"(^|_)(id|rating|grade|sector|name|code|account|country|region|segment)($|_)")
+
+
+def is_label(name: str) -> bool:
+    return bool(_LABEL.search(name))
+
+
+def snake_case(name: Any) -> str:
+    """Letters, digits and underscores only. A percent sign becomes ``pct``, so that the unit is not lost."""
+    text = unicodedata.normalize("NFKC", f"{name:.15g}" if isinstance(name, float) else str(name))
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", "_", text).lower().replace("%", " pct ")
+    text = re.sub(r"^([a-d]{1,3})([-+])$", lambda m: m[1] + {"+": "_plus", "-": "_minus"}[m[2]], text.strip())
+    return re.sub(r"[\W_]+", "_", text).strip("_")

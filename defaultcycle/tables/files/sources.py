@@ -1,0 +1,180 @@
+"""The cells of a text file or a workbook, before anything is known of the table in them."""
+
+import csv
+import datetime
+import io
+import re
+import zipfile
+from collections.abc import Collection
+from itertools import groupby, islice
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pandas
+
+from defaultcycle.errors import DataError, require, warn
+from defaultcycle.tables.columns import listing
+from defaultcycle.tables.files.decoding import as_utf8
+from defaultcycle.tables.files.layout import is_data
+
+MAX_ROWS, MAX_BYTES, MAX_COLUMNS = 10_000_000, 2**31, 16_384
+_HEAD = 300
+
+
+class Cells(Protocol):
+    #: The first rows. A cell is stripped text, or a workbook's number.
+    head: list[list[Any]]
+    delimiter: str | None
+
+    def body(self, start: int, plain: Collection[int]) -> pandas.DataFrame:
+        """The rows from `start` on, labelled by line. The `plain` columns may come as numbers already."""
+
+
+def open_cells(path: Path, sheet: str | int | None, encoding: str | None, delimiter: str | None) -> Cells:
+    if path.stat().st_size > MAX_BYTES:
+        raise DataError(f"it is larger than the limit of {MAX_BYTES >> 30} GiB. Leave out columns, or aggregate rows.")
+    data = path.read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _Workbook(data, sheet)
+    return _Text(as_utf8(data, encoding), delimiter)
+
+
+def _check_size(rows: int, columns: int) -> None:
+    if rows > MAX_ROWS + _HEAD or columns > MAX_COLUMNS:
+        raise DataError(
+            f"it has {rows:,} rows and {columns:,} columns; the limit is {MAX_ROWS:,} and {MAX_COLUMNS:,}. "
+            "Put identical rows together with a 'count' column."
+        )
+
+
+def _split(text: str, delimiter: str) -> Any:
+    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+
+
+def _detect(text: str) -> str:
+    """The delimiter that gives the longest run of equally wide rows under something like a header."""
+
+    def score(delimiter: str) -> tuple[int, int]:
+        rows = [row for row in islice(_split(text, delimiter), _HEAD) if row]
+        runs = [list(run) for width, run in groupby(rows, len) if width > 1]
+        headed = [run for run in runs if not any(is_data(c.strip()) or ";" in c or "\t" in c for c in run[0])]
+        return max(map(len, headed), default=0) if len(headed) and max(map(len, headed)) > 1 else 0, sum(map(len, runs))
+
+    scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
+    best = max(scores, key=scores.__getitem__)
+    return best if any(scores[best]) else ","
+
+
+class _Text:
+    def __init__(self, data: bytes, delimiter: str | None) -> None:
+        if b"\n" not in data[: 2**20] or b"\r\r\n" in data[: 2**20]:
+            data = re.sub(rb"\r+\n?", b"\n", data)
+        _check_size(data.count(b"\n"), 1)
+        if declared := re.match(rb'"?sep=(.)"?\r?\n', data):
+            delimiter, data = delimiter or declared[1].decode(), b"\n" + data[declared.end() :]
+        text = data[: 2**20].decode(errors="ignore")
+        delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter
+        if delimiter is not None and len(delimiter) != 1:
+            raise DataError(f"delimiter must be one character, not {delimiter!r}.")
+        try:
+            self._separator = delimiter or _detect(text)
+            reader = _split(text, self._separator)
+            records = [([cell.strip() for cell in row], reader.line_num) for row in islice(reader, _HEAD)]
+            tail = data[-(2**14) :].decode(errors="ignore").splitlines()[1:][-50:]
+        except csv.Error as error:
+            raise DataError(f"it cannot be split into cells ({error}); look for a quotation mark left open.") from None
+        self.delimiter: str | None = self._separator
+        self.head, self._ends = [row for row, _ in records], [0, *(line for _, line in records)]
+        self._data, self._lines = data, io.StringIO(text, newline="")
+        self._width = max([1, *map(len, self.head), *(len(next(_split(line, self._separator), [])) for line in tail)])
+        _check_size(0, self._width)
+
+    def _parse(self, start: int, **options: Any) -> pandas.DataFrame:
+        self._lines.seek(0)
+        stream = io.BytesIO(self._data)
+        stream.seek(len("".join(islice(self._lines, self._ends[start])).encode()))
+        try:
+            frame = pandas.read_csv(
+                stream,
+                sep=self._separator,
+                header=None,
+                names=range(self._width),
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                keep_default_na=False,
+                na_values=[""],
+                low_memory=False,
+                **options,
+            )
+        except pandas.errors.ParserError as error:
+            cause = re.sub(r"(?<=line )\d+|(?<=row )\d+", lambda m: str(int(m[0]) + self._ends[start]), str(error))
+            raise DataError(
+                f"{cause.rpartition('error: ')[2].strip()}. Put values that hold {self._separator!r} in closed "
+                "quotation marks, or pass delimiter=."
+            ) from None
+        return frame.set_axis(frame.index + self._ends[start] + 1)
+
+    def _has_leading_zero(self) -> bool:
+        codes = np.frombuffer(self._data, np.uint8)
+        zeros = np.flatnonzero((codes[1:-1] == 48) & (codes[2:] - 48 < 10) & (codes[:-2] - 45 > 12))
+        return bool(np.isin(codes[zeros], [10, 32, 34, ord(self._separator)]).any())
+
+    def body(self, start: int, plain: Collection[int]) -> pandas.DataFrame:
+        plain = plain if len(self._data) > 2**20 else ()
+        frame = self._parse(start, dtype={at: object for at in range(self._width) if at not in plain})
+        # Whole numbers may turn out to be identifiers further down, and must then keep their digits.
+        whole = [
+            at
+            for at in plain
+            if frame[at].dtype.kind in "iuf" and not any("." in "".join(r[at : at + 1]) for r in self.head[start:])
+        ]
+        if whole and (self._has_leading_zero() or frame[whole].max().max() >= 1e15):
+            frame = self._parse(
+                start, dtype={at: object for at in range(self._width) if at not in plain or at in whole}
+            )
+        return frame
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, bool | datetime.date | datetime.time | datetime.timedelta):
+        return str(value).removesuffix(" 00:00:00")
+    return value.strip() if isinstance(value, str) else value
+
+
+class _Workbook:
+    delimiter: str | None = None
+
+    def __init__(self, data: bytes, sheet: str | int | None) -> None:
+        calamine = require("python_calamine", "Reading a workbook")
+        try:
+            if (
+                data.startswith(b"PK")
+                and sum(f.file_size for f in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_BYTES
+            ):
+                raise DataError(f"it unpacks to more than the limit of {MAX_BYTES >> 30} GiB. Save it as CSV.")
+            book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+            shown = [s.name for s in book.sheets_metadata if s.visible == calamine.SheetVisibleEnum.Visible]
+            chosen = book.get_sheet_by_name(self._choose(book, shown, sheet))
+            self._rows = [list(map(_cell, row)) for row in chosen.to_python(skip_empty_area=False)]
+        except (calamine.CalamineError, zipfile.BadZipFile) as error:
+            raise DataError(f"it is damaged, protected by a password, or not a workbook ({error}).") from None
+        self.head = self._rows[:_HEAD]
+
+    @staticmethod
+    def _choose(book: Any, names: list[str], sheet: str | int | None) -> str:
+        if isinstance(sheet, int) and 0 <= sheet < len(names):
+            return names[sheet]
+        if sheet is not None:
+            if sheet not in book.sheet_names:
+                raise DataError(f"it has no sheet {sheet!r}, only {listing(names)}.")
+            return str(sheet)
+        starts = {name: book.get_sheet_by_name(name).to_python(nrows=_HEAD) for name in names} if len(names) > 1 else {}
+        tables = [n for n, rows in starts.items() if sum(any(is_data(_cell(c)) for c in row) for row in rows) > 1]
+        if len(tables) > 1:
+            warn(f"The workbook has tables in sheets {listing(tables)}. The first is read; pass sheet= for another.")
+        return (tables or names)[0]
+
+    def body(self, start: int, plain: Collection[int]) -> pandas.DataFrame:
+        frame = pandas.DataFrame(self._rows[start:], range(start + 1, len(self._rows) + 1), dtype=object)
+        return frame.mask(frame == "")
