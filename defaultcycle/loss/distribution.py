@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas
 
+from defaultcycle import plots
 from defaultcycle._typing import Array, PerRow, Seed, Values
 from defaultcycle.distributions.normal import ndtr
 from defaultcycle.errors import DataError
 from defaultcycle.loss.lattice import Lattice
 from defaultcycle.loss.laws import Band, Discrete, Law, Shares
 from defaultcycle.loss.portfolio import Book
-from defaultcycle.tables.columns import argument, choice, like, scalar
+from defaultcycle.tables.columns import argument, choice, like, scalar, whole_number
 from defaultcycle.tables.summary import Block, Summary
 
 
@@ -225,6 +226,31 @@ class LossDistribution:
         measures |= {"economic capital": self.economic_capital(at), **self._accuracy(at)}
         table = pandas.DataFrame(measures, index=pandas.Index([f"{100 * a:.10g}%" for a in at], name="level"))
         return Summary([Block.facts(facts, f"Loss distribution: {self._name}"), Block.of(table)])
+
+    def plot(self, ax: Any = None, *, level: float = 0.999, label: str | None = None) -> Any:
+        """Draw P(L > x) on a log scale with EL, VaR and ES marked, and return the figure.
+
+        To overlay distributions, pass the same matplotlib `ax` to each.
+        """
+        at = float(scalar("The level", level).levels())
+        marked = np.array([self.mean(), self.value_at_risk(at), self.expected_shortfall(at)])
+        loss = np.unique(np.append(self._law.ppf(1 - np.geomspace(0.9999, (1 - at) / 30, 600)), [0, *marked]))
+        least = (1 - at) / 30
+        curve, marks = (loss, np.maximum(self.sf(loss), least / 10)), (marked, np.maximum(self.sf(marked), least))
+        return plots.loss_tail(ax, self._name if label is None else label, at, curve, marks)
+
+    def plot_contributions(
+        self, ax: Any = None, *, level: float = 0.999, measure: str = "es", by: PerRow = None, top: int = 10
+    ) -> Any:
+        """Draw the `top` largest `contributions`, and return the figure."""
+        parts = self.contributions(level, measure, by)
+        largest = parts.nlargest(whole_number("top", top, 1))
+        name = {"es": f"{100 * level:.10g}% ES", "var": f"{100 * level:.10g}% VaR", "std": "the standard deviation"}[
+            measure
+        ]
+        return plots.contributions(
+            ax, f"Largest contributions to {name}", list(largest.index), largest.to_numpy(), parts.sum()
+        )
 
     def __repr__(self) -> str:
         return f"<LossDistribution: {self._name}, expected loss {self.mean():.6g}>"

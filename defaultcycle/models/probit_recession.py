@@ -11,6 +11,7 @@ from statsmodels.discrete.discrete_margins import DiscreteMargins
 from statsmodels.discrete.discrete_model import Probit
 from statsmodels.stats.sandwich_covariance import S_hac_simple
 
+from defaultcycle import plots
 from defaultcycle._typing import Array
 from defaultcycle.distributions.binomial_probit import probit_terms
 from defaultcycle.distributions.normal import density, ndtr
@@ -241,6 +242,14 @@ class ProbitRecessionResults(Results):
     ) -> DiscreteMargins:
         """Marginal effects on the probability, as for statsmodels' ``Probit``, with this fit's covariance."""
         return DiscreteMargins(self._results, (at, method, atexog, dummy, count))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the probability by target period, with recessions shaded, and return the figure."""
+        whole, path = self.model._whole, self._by_target()
+        ahead = path.index > self.model._last_dated[0]
+        lines = {"fitted": path[~ahead]} | ({"forecast": path[np.append(ahead[1:], True)]} if ahead.any() else {})
+        title = f"Probability of recession, {self.model.horizon} periods ahead"
+        return plots.recession_probability(ax, title, lines, pandas.Series(whole.endog.floats(), whole.periods))
 
     def _facts(self) -> list[tuple[str, Any]]:
         lags = self._estimate.options.get("maxlags")

@@ -1,89 +1,180 @@
 """The report's inputs, brought to one shape."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas
 
-from defaultcycle import datasets, migration
+from defaultcycle import datasets
 from defaultcycle.errors import DataError
-from defaultcycle.tables.columns import column
-from defaultcycle.tables.periods import dates_of
+from defaultcycle.loss.portfolio import Book
+from defaultcycle.report import macro
+from defaultcycle.report.files import Files, need
+from defaultcycle.report.options import Options
+from defaultcycle.report.ratings import Ratings
+from defaultcycle.tables.columns import column, listing
+from defaultcycle.tables.periods import kind, ordinals
+
+_MOST_REGRESSORS = 3
 
 
-@dataclass
+@dataclass(frozen=True)
 class Inputs:
-    """`history` has a ``period`` column; ``defaults`` and ``obligors``, or ``default_rate``; and maybe ``rating``."""
+    """`history` has ``period``; ``defaults`` and ``obligors``, or ``default_rate``; maybe ``rating`` and ``recession``.
+
+    `macro` is as given, and `regressors` and `scenario` are by period of the history, under the names in `terms`.
+    """
 
     history: pandas.DataFrame
     portfolio: pandas.DataFrame
+    macro: pandas.DataFrame | None
+    regressors: pandas.DataFrame
+    terms: list[str]
+    scenario: pandas.DataFrame | None
+    migrations: pandas.DataFrame | None
     sources: dict[str, str]
-    level: float = 0.999
-    migrations: pandas.DataFrame | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
 
     @property
     def counts(self) -> bool:
         return "defaults" in self.history
 
     @property
-    def graded(self) -> bool:
-        return "rating" in self.history
-
-    @property
-    def pd(self) -> str | None:
-        """The portfolio's column of long-run PDs, if it has one."""
-        return "pd" if "pd" in self.portfolio else None
+    def periods(self) -> pandas.Index:
+        return _periods(self.history)
 
 
-def _read(path: str) -> pandas.DataFrame:
-    try:
-        return pandas.read_csv(path)
-    except (pandas.errors.EmptyDataError, pandas.errors.ParserError, UnicodeError) as error:
-        raise DataError(f"{path} is empty or not a CSV file: {error}") from None
+def _periods(table: pandas.DataFrame) -> pandas.Index:
+    return pandas.Index(table["period"]).unique().sort_values()
 
 
-def _history(table: pandas.DataFrame) -> pandas.DataFrame:
-    if table.empty:
-        raise DataError("The history is empty: it has no rows.")
-    periods = dates_of(table)
-    if periods is None:
-        raise DataError("The history needs a column of periods, such as 'year', 'quarter' or 'date'.")
-    needed = ["default_rate"] if "default_rate" in table and "defaults" not in table else ["defaults", "obligors"]
-    for name in needed:
-        column(table, name, "the history")
-    kept = [name for name in (*needed, "rating", "recession") if name in table]
-    return table[kept].reset_index(drop=True).assign(period=periods)
+def _check_history(table: pandas.DataFrame) -> pandas.DataFrame:
+    rates = "default_rate" in table and not {"defaults", "obligors"} <= set(table.columns)
+    need(table, "history", "period", *([] if rates else ["defaults", "obligors"]))
+    if ordinals(_periods(table)) is None:
+        raise DataError(f"The history's period {table['period'].iloc[0]!r} is not a year, a quarter or a date.")
+    keys = ["period", *(["rating"] if "rating" in table else [])]
+    repeated = table.duplicated(keys)
+    if repeated.any():
+        raise DataError(
+            f"The history has {' '.join(map(str, table.loc[repeated, keys].iloc[0]))} more than once. Keep one row for "
+            "each period and grade; if a column holds the grade, name it with --column rating=NAME."
+        )
+    return table.drop(columns="defaults" if rates else "default_rate", errors="ignore")
 
 
-def _migrations(table: pandas.DataFrame) -> pandas.DataFrame:
-    """Counts by period, from counts or from rating histories."""
-    periods = dates_of(table)
-    if periods is None:
-        raise DataError("The migrations need a column of periods, such as 'quarter' or 'date'.")
-    if "rating_from" in table:
-        return table.assign(period=periods, count=table.get("count", 1))
-    found = migration.counts(table.assign(date=periods)).table
-    flags = pandas.Series(column(table, "recession", "the migrations").flags()).groupby(periods).max()
-    return found.assign(recession=flags.reindex(found["period"]).to_numpy())
+def pooled(history: pandas.DataFrame) -> pandas.DataFrame:
+    """One row a period: the sum of the counts, or the mean of the rates."""
+    grouped = history.groupby("period")
+    if "defaults" in history:
+        totals = history.dropna(subset=["defaults", "obligors"]).groupby("period")[["defaults", "obligors"]].sum()
+    else:
+        totals = grouped[["default_rate"]].mean()
+    return totals.join(grouped[["recession"]].max()) if "recession" in history else totals
 
 
-def _annual_history(records: pandas.DataFrame) -> pandas.DataFrame:
-    found = migration.counts(records, frequency="Y").table
-    found = found.assign(obligors=found["count"], defaults=found["count"] * (found["rating_to"] == "D"))
-    history = found.groupby(["period", "rating_from"], observed=True)[["obligors", "defaults"]].sum().reset_index()
-    flags = records.groupby(records["date"].dt.asfreq("Y"))["recession"].max()
-    return history.rename(columns={"rating_from": "rating"}).assign(recession=flags[history["period"]].to_numpy())
+def _flags(sources: list[pandas.Series], periods: pandas.Series) -> pandas.Series | None:
+    """Recession flags for some periods, from the first source that is frequent enough.
+
+    A year counts with three months of recession, a quarter with two, as in the datasets.
+    """
+    like = pandas.Index(periods)
+    for flags in sources:
+        if kind(flags.index) == kind(like) or macro.PER_YEAR.get(kind(flags.index), 0) > macro.PER_YEAR.get(
+            kind(like), 1000
+        ):
+            share = macro.at_frequency(
+                flags.rename("share").rename_axis("period").reset_index(), like, "recession flag"
+            )
+            share = share["share"].reindex(like).set_axis(periods.index)
+            return (share >= (0.25 if kind(like) == "annual" else 0.5)).astype(float).where(share.notna())
+    return None
 
 
-def gather(history: str | None, portfolio: str | None, migrations: str | None, example: str) -> Inputs:
-    sources = {"history": history or "us_bank_failures", "portfolio": portfolio or "simulated example portfolio"}
-    past = _history(datasets.load("us_bank_failures") if history is None else _read(history))
-    moves = None if migrations is None else _migrations(_read(migrations))
-    if example == "ratings":
-        records = datasets.load("simulated_ratings")
-        sources["history"], past, moves = "simulated rating histories", _annual_history(records), _migrations(records)
-    book = datasets.load("simulated_portfolio") if portfolio is None else _read(portfolio)
-    if portfolio is None and "rating" in past and not book["rating"].isin(past["rating"]).all():
-        book["rating"] = np.resize(past["rating"].dropna().unique(), len(book))
-    return Inputs(past, book, sources, migrations=moves)
+def _example_portfolio(history: pandas.DataFrame) -> pandas.DataFrame:
+    book = datasets.load("simulated_portfolio")
+    if "rating" in history and not book["rating"].isin(history["rating"]).all():
+        book["rating"] = np.resize(sorted(history["rating"].dropna().unique()), len(book))
+    return book
+
+
+def _regressors(
+    options: Options,
+    history: pandas.DataFrame,
+    given: pandas.DataFrame | None,
+    scenario: pandas.DataFrame | None,
+    notes: list[str],
+) -> tuple[pandas.DataFrame, list[str], pandas.DataFrame | None]:
+    periods = _periods(history)
+    own = history.groupby("period").first().select_dtypes("number")
+    known = own.drop(columns=["defaults", "obligors", "default_rate"], errors="ignore")
+    offered = []
+    if given is not None:
+        values = macro.at_frequency(given, periods, "macro data")
+        if not values.index.isin(periods).any():
+            raise DataError(f"The macro data has no period of the history, {periods[0]} to {periods[-1]}.")
+        known, offered = values.combine_first(known.drop(columns=values.columns, errors="ignore")), list(values.columns)
+    if scenario is not None:
+        scenario = macro.at_frequency(scenario, periods, "scenario")
+        offered = [name for name in known.columns if name in scenario.columns]
+    chosen = [name for name in offered if name != "recession"] if options.regressors is None else options.regressors
+    if options.regressors is None and len(chosen) > _MOST_REGRESSORS:
+        notes.append(f"No macro regressor is used: choose among {listing(chosen)} with --regressors.")
+        chosen = []
+    terms = macro.terms(chosen, list(known.columns))
+    names = {name: macro.safe(name) for name in terms.values()}
+    if scenario is not None:
+        if not terms:
+            raise DataError(
+                "The scenario has no regressor to act on: give its columns in the history or in --macro, and choose with --regressors."
+            )
+        need(scenario, "scenario", *names)
+        scenario = scenario[list(names)].rename(columns=names)
+    return known.loc[: periods[-1], list(names)].rename(columns=names), list(terms), scenario
+
+
+def gather(options: Options) -> Inputs:
+    files = Files(options)
+    history, book, economy, scenario, moves = map(
+        files.read, ("history", "portfolio", "macro", "scenario", "migrations")
+    )
+    files.check_mapping()
+    sources, notes = files.sources, files.notes
+    if moves is None and options.example == "ratings":
+        moves = datasets.load("simulated_ratings").rename(columns={"date": "period"})
+        sources["migrations"] = "simulated_ratings, simulated rating histories"
+    ratings = None if moves is None else Ratings.read(moves)
+    if history is None and ratings is not None:
+        history, sources["history"] = ratings.history, "the defaults in the migrations"
+    elif history is None:
+        history = datasets.load("us_bank_failures").rename_axis("period").reset_index()
+        sources["history"] = "us_bank_failures, FDIC-insured institutions, 1991 to 2011"
+    history = _check_history(history)
+    for role, table in (("macro data", economy), ("scenario", scenario)):
+        if table is not None:
+            need(table, role, "period")
+    flags = [t.groupby("period")["recession"].max() for t in (economy, history) if t is not None and "recession" in t]
+    migrations = None
+    if ratings is not None:
+        flags, notes = [*([] if ratings.flags is None else [ratings.flags]), *flags], notes + ratings.notes
+        found = _flags(flags, ratings.counts["period"])
+        migrations = ratings.counts if found is None else ratings.counts.assign(recession=found)
+    if "recession" not in history and (found := _flags(flags, history["period"])) is not None:
+        history = history.assign(recession=found)
+    regressors = _regressors(options, history, economy, scenario, notes)
+    if book is None:
+        book, sources["portfolio"] = _example_portfolio(history), "simulated_portfolio, 1,000 simulated loans"
+    need(book, "portfolio", "exposure")
+    book = book.set_index("id") if "id" in book and book["id"].is_unique else book
+    Book.read(book)
+    if "pd" in book:
+        column(book, "pd").fractions()
+        notes.append(
+            f"The portfolio's pd column is taken as long-run PDs for one period of the {kind(_periods(history))} history."
+        )
+    elif "rating" in history and "rating" not in book:
+        history = pooled(history).reset_index()
+        notes.append("The portfolio has no rating or pd column, so the history's grades are pooled.")
+    if "lgd" not in book:
+        notes.append("The portfolio has no lgd column, so a default loses the whole exposure.")
+    return Inputs(history, book, economy, *regressors, migrations, dict(sorted(sources.items())), notes)

@@ -137,7 +137,7 @@ def log_scores(_pool):
     print("\n| Card charge-offs, 2000Q1 to 2019Q4 | Log score | 95% coverage | 99% VaR breaches |\n|---|---|---|---|")
     for name, results in fits.items():
         scores = dc.validation.backtest(results, start="2000Q1").scores
-breached = f"{scores.breaches:.0f} of {scores.forecasts:.0f}"
+        breached = f"{scores.breaches:.0f} of {scores.forecasts:.0f}"
         print(f"| {name} | {scores.log_score:.2f} | {scores.coverage:.1%} | {breached} |")
 
 

@@ -10,11 +10,12 @@ import pandas
 from scipy import stats
 from scipy.special import xlogy
 
+from defaultcycle import plots
 from defaultcycle._typing import Array, PerRow, Seed
 from defaultcycle.distributions.basel import corporate_correlation
 from defaultcycle.distributions.normal import density, ndtr, ndtri
 from defaultcycle.distributions.paths import Paths
-from defaultcycle.distributions.vasicek import matched
+from defaultcycle.distributions.vasicek import Vasicek, matched
 from defaultcycle.errors import DataError
 from defaultcycle.loss.bernoulli import bernoulli_mixture
 from defaultcycle.loss.cycle import Cycle
@@ -289,6 +290,20 @@ class RegimeImpliedCorrelationResults(DefaultResults):
 
     def _observed(self) -> Hashable | None:
         return self._transitions.table.tobytes() if self.model._estimated else None
+
+    def plot(self, ax: Any = None, *, rating: Any = None, start: str = "stationary") -> Any:
+        """Draw a grade's PD over the regime paths against its Vasicek match, and return the figure.
+
+        By default the grade is the middle one of those with a PD.
+        """
+        implied = self.predict(start).dropna(subset="pd")
+        if rating is None and len(implied):
+            rating = implied.index[len(implied) // 2]
+        if rating not in implied.index:
+            raise DataError(f"rating={rating!r} is not among the grades with a PD: {listing(implied.index)}.")
+        (chance, pds), (pd, rho), levels = self._paths(start), implied.loc[rating], np.linspace(0.0005, 0.9995, 400)
+        match = None if np.isnan(rho) else (Vasicek(pd, rho).ppf(levels), levels)
+        return plots.regime_paths(ax, rating, pds[chance > 0, self._grades.get_loc(rating)], chance[chance > 0], match)
 
     def _facts(self) -> list[tuple[str, Any]]:
         return [("Horizon", self.model.horizon), ("Grades", len(self._grades))]

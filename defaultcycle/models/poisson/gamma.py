@@ -9,6 +9,7 @@ import numpy as np
 import pandas
 from scipy import stats
 
+from defaultcycle import plots
 from defaultcycle._typing import Array, PerRow, Seed
 from defaultcycle.distributions.normal import ndtr, ndtri
 from defaultcycle.distributions.poisson import GammaPoisson
@@ -179,6 +180,13 @@ class GammaPoissonMixtureResults(DefaultResults):
         rates = np.exp(self._typical_rows()[1] @ self._estimate.params[:-1])
         probits = ndtri(np.clip(np.outer(rates[rates > 1e-9], factor), 1e-300, 0.999))
         return mean_or_nan(matched(0, (probits - (probits @ weights)[:, None]) ** 2 @ weights)[1])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the gamma factor's mean in each period given its counts, and return the figure."""
+        counts, (*beta, v) = self.model._counts, self._estimate.params
+        mean = (1 + v * counts.by_period(counts.defaults)) / (1 + v * counts.by_period(counts.means(np.array(beta))))
+        series = pandas.Series(mean, self._sample.periods)
+        return plots.factor(ax, "Implied gamma factor", "multiple of the long-run rate", series, 1, mean > 1)
 
     def _details(self, alpha: float) -> tuple[list[Block], list[str]]:
         labels, rows = self._typical_rows()

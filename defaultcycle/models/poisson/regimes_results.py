@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas
 
+from defaultcycle import plots
 from defaultcycle._typing import Array, PerRow, Seed
 from defaultcycle.distributions.normal import ndtri
 from defaultcycle.distributions.poisson import ERPoisson
@@ -205,6 +206,14 @@ class ERPoissonMixtureResults(DefaultResults):
     def _observed(self) -> Hashable | None:
         flags = self.model._observed
         return super()._observed() if flags is None else (super()._observed(), flags.tobytes())
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw `regime_probabilities`, with observed recessions shaded, and return the figure."""
+        table, latent = self.regime_probabilities, self.model._observed is None
+        lines = {name: table[name] for name in ["smoothed"] * latent + ["predicted"]}
+        return plots.recession_probability(
+            ax, "Regime probabilities", lines, None if latent else table["smoothed"].round()
+        )
 
     def _facts(self) -> list[tuple[str, Any]]:
         law = "Markov chain" if self.model.markov else "constant" if self.model._given is None else "given"

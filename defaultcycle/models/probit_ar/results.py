@@ -9,6 +9,7 @@ import numpy as np
 import pandas
 from scipy import linalg, stats
 
+from defaultcycle import plots
 from defaultcycle._typing import Array, PerRow, Seed
 from defaultcycle.distributions import autoregression
 from defaultcycle.distributions.normal import ndtr, ndtri
@@ -268,6 +269,13 @@ class ProbitARResults(DefaultResults):
         return HypothesisTest(
             "Ljung-Box test", null, statistic, float(stats.chi2.sf(statistic, freedom)), f"chi2({freedom})"
         )
+
+    def plot(self, ax: Any = None, *, steps: int = 8, exog: Any = None) -> Any:
+        """Draw the default rates and the forecast's fan, and return the figure."""
+        latent, forecast = self.model._latent, self.get_forecast(steps, exog)
+        rates = self.model.endog / (1 if latent is None else np.maximum(latent.cohorts.obligors, 1))
+        bands = {f"{100 - outside}% interval": forecast.conf_int(outside / 100) for outside in (5, 20, 50)}
+        return plots.forecast_fan(ax, pandas.Series(rates, self._sample.periods), forecast.predicted_mean, bands)
 
     def _facts(self) -> list[tuple[str, Any]]:
         data = "rates" if self.model._latent is None else "counts"

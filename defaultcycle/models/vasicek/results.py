@@ -9,6 +9,7 @@ import numpy as np
 import pandas
 from scipy import stats
 
+from defaultcycle import plots
 from defaultcycle._typing import Array, PerRow, Seed
 from defaultcycle.distributions.basel import corporate_correlation
 from defaultcycle.distributions.normal import ndtr, ndtri
@@ -249,6 +250,11 @@ class VasicekFitResults(DefaultResults):
 
     def _observed(self) -> Hashable | None:
         return None if self.model._composite else super()._observed()
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the implied factor by period, and return the figure."""
+        z = self.factor
+        return plots.factor(ax, "Implied factor", "standard deviations", z, 0, z.to_numpy() < 0)
 
     def _facts(self) -> list[tuple[str, Any]]:
         method = {"mle": "maximum likelihood", "moments": "moments"}[self._estimate.options["method"]]

@@ -62,7 +62,7 @@ def _code_page(data: bytes, position: int) -> str:
 
 def as_utf8(data: bytes, encoding: str | None) -> bytes:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
-    if encoding is None and b"\0" in data[:200]:
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
         if encoding is not None:

@@ -12,6 +12,7 @@ from defaultcycle.tables.files.dates import looks_like_date
 from defaultcycle.tables.files.names import USUAL, snake_case
 from defaultcycle.tables.files.values import MISSING, number_parts
 
+_PERCENT = ("pct", "in_pct", "percent", "in_percent")
 _NOTE = re.compile(r"(sources?|notes?|quelle|anmerkung(en)?)\b\s*(:|$)|[#*©]+\s", re.IGNORECASE)
 
 
@@ -52,11 +53,11 @@ class Layout:
         start = at + 1
         # Between the header and the data may stand rows of units or other descriptions.
         for row in range(start, start + int(np.argmax(votes[start:] > 0)) if start < len(head) else 0):
-            described = votes[row] < 0 and (0 in typed or not filled[row, 0]) and not str(cells[row, 0])[:1].isdigit()
-            if filled[row].any() and not described:
+            if filled[row, 0] and not (votes[row] < 0 and 0 in typed and not str(cells[row, 0])[0].isdigit()):
                 break
             start = row + 1
-        return cls(list(cells[at]), start, typed.tolist())
+        in_percent = np.vectorize(lambda c: snake_case(c) in _PERCENT, otypes=[bool])(cells[at + 1 : start]).any(axis=0)
+        return cls([f"{name} %" if unit else name for name, unit in zip(cells[at], in_percent)], start, typed.tolist())
 
     def rows(self, body: pandas.DataFrame) -> pandas.DataFrame:
         """`body` without blank rows, comments, repeats of the header, and the notes at its end."""

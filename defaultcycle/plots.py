@@ -1,0 +1,149 @@
+"""Drawing arrays. Each function draws on `ax`, or on a new figure, and returns the figure."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas
+
+from defaultcycle._typing import Array
+from defaultcycle.errors import require
+
+INK, BLUE, RED, GREY = "#222b38", "#2563a8", "#c2452d", "#8a94a3"
+#: Okabe and Ito's colours, which colour-blind readers can tell apart.
+_SERIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+
+
+def _axes(ax: Any, title: str, xlabel: str = "", ylabel: str = "") -> Any:
+    if ax is None:
+        ax = require("matplotlib.pyplot", "Plotting").subplots(figsize=(7.5, 4), layout="constrained")[1]
+    ax.set_title(_plain(title), loc="left", fontsize="medium", fontweight="bold")
+    ax.set(xlabel=_plain(xlabel), ylabel=_plain(ylabel), axisbelow=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#e4e7ec", linewidth=0.7)
+    return ax
+
+
+def _plain(label: Any) -> str:
+    """A label that matplotlib shows as it is: not as mathematics, and not hidden for its leading underscore."""
+    text = "".join(char if char.isprintable() else " " for char in str(label)).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def _percent(axis: Any) -> None:
+    axis.set_major_formatter(lambda value, _: f"{100 * value:.6g}%")
+
+
+def _money(axis: Any) -> None:
+    def short(value: float, _: Any) -> str:
+        size, suffix = next((pair for pair in ((1e9, "bn"), (1e6, "m"), (1e3, "k")) if abs(value) >= pair[0]), (1, ""))
+        return f"{value / size:.6g}{suffix}"
+
+    axis.set_major_formatter(short)
+
+
+def _time(ax: Any, periods: pandas.Index) -> Array:
+    """Positions on the time axis: dates for periods, else the labels or their order."""
+    if isinstance(periods, pandas.PeriodIndex):
+        return np.asarray(periods.start_time)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return np.asarray(periods) if periods.dtype.kind in "iuf" else np.arange(len(periods))
+
+
+def _legend(ax: Any) -> Any:
+    ax.legend(frameon=False, fontsize="small")
+    return ax.figure
+
+
+def recession_probability(ax: Any, title: str, lines: dict[str, pandas.Series], flags: pandas.Series | None) -> Any:
+    """Probabilities by period, with the periods that `flags` marks shaded."""
+    ax = _axes(ax, title, ylabel="probability of recession")
+    if flags is not None:
+        x = _time(ax, flags.index)
+        gap = np.diff(x).min() if len(x) > 1 else 0 * x[0]
+        changes = np.diff(np.concatenate([[0], flags.to_numpy() == 1, [0]]).astype(int))
+        for number, (first, after) in enumerate(zip(np.flatnonzero(changes > 0), np.flatnonzero(changes < 0))):
+            label = None if number else "recession"
+            ax.axvspan(x[first] - gap / 2, x[after - 1] + gap / 2, color=GREY, alpha=0.25, linewidth=0, label=label)
+    for (label, series), colour in zip(lines.items(), (BLUE, RED)):
+        marker = "o" if len(series) < 4 else None
+        ax.plot(_time(ax, series.index), series.to_numpy(), color=colour, linewidth=1.4, marker=marker, label=label)
+    ax.set_ylim(0, 1.15)
+    ax.set_yticks(np.linspace(0, 1, 5))
+    _percent(ax.yaxis)
+    ax.legend(frameon=False, fontsize="small", ncols=3, loc="upper left")
+    return ax.figure
+
+
+def forecast_fan(ax: Any, observed: pandas.Series, mean: pandas.Series, bands: dict[str, pandas.DataFrame]) -> Any:
+    """Default rates, then their forecast with prediction intervals, the widest first."""
+    ax = _axes(ax, "Default rate and its forecast", ylabel="default rate per period")
+    ax.plot(_time(ax, observed.index), observed.to_numpy(), color=INK, linewidth=1.4, label="observed")
+    x, last = _time(ax, observed.index[-1:].append(mean.index)), observed.iloc[-1]
+    for number, (label, band) in enumerate(bands.items()):
+        ends = (np.append(last, band[end]) for end in ("lower", "upper"))
+        ax.fill_between(x, *ends, color=("#dbe7f4", "#b3cbe6", "#86abd6")[number], linewidth=0, label=label)
+    ax.plot(x, np.append(last, mean), color=BLUE, linewidth=1.6, label="mean forecast")
+    ax.set_ylim(bottom=0)
+    _percent(ax.yaxis)
+    return _legend(ax)
+
+
+def factor(ax: Any, title: str, ylabel: str, values: pandas.Series, normal: float, bad: Array) -> Any:
+    """A factor by period, as bars from its `normal` value."""
+    ax = _axes(ax, title, ylabel=ylabel)
+    x = _time(ax, values.index)
+    gaps = np.diff(np.unique(x))
+    width = 0.8 * gaps.min() if len(gaps) else 0.8
+    ax.bar(x, values.to_numpy() - normal, width, bottom=normal, color=np.where(bad, RED, BLUE), linewidth=0)
+    ax.axhline(normal, color=INK, linewidth=0.8)
+    return ax.figure
+
+
+def regime_paths(ax: Any, grade: Any, pds: Array, chances: Array, match: tuple[Array, Array] | None) -> Any:
+    """The cdf of a grade's PD over regime paths, and the PDs and cdf of its Vasicek match."""
+    ax = _axes(
+        ax, f"Regime paths and their Vasicek match, rating {grade}", "PD over the horizon", "cumulative probability"
+    )
+    order = np.argsort(pds)
+    shown = np.unique(np.linspace(0, len(pds) - 1, 2000).astype(int))
+    x, y = pds[order][shown], np.cumsum(chances[order])[shown]
+    ax.step(np.append(x[0], x), np.append(0, y), where="post", color=INK, linewidth=1.4, label="regime paths")
+    if match is not None:
+        ax.plot(*match, color=RED, linewidth=1.4, linestyle="--", label="Vasicek match")
+    _percent(ax.xaxis)
+    _percent(ax.yaxis)
+    return _legend(ax)
+
+
+def loss_tail(ax: Any, label: str, level: float, curve: tuple[Array, Array], marks: tuple[Array, Array]) -> Any:
+    """P(L > x) on a log scale, with EL, VaR and ES marked. A second call on the same axes adds a curve."""
+    ax = _axes(ax, "Loss distribution", "loss", "probability of a larger loss")
+    drawn = sum(line.get_gid() == "loss" for line in ax.lines)
+    colour, markers, handle = _SERIES[drawn % len(_SERIES)], "osD", require("matplotlib.lines", "Plotting").Line2D
+    ax.step(*curve, where="post", color=colour, linewidth=1.4, label=_plain(label), gid="loss")
+    for x, y, marker in zip(*marks, markers):
+        ax.plot(x, y, marker=marker, color=colour, markeredgecolor="white", markersize=7, linestyle="", clip_on=False)
+    ax.set_yscale("log")
+    ax.set_xlim(0, max(line.get_xdata().max() for line in ax.lines) * 1.02 or 1)
+    ax.set_ylim((1 - level) / 30, 1.2)
+    _percent(ax.yaxis)
+    _money(ax.xaxis)
+    names = ("expected loss", f"VaR {100 * level:.10g}%", f"ES {100 * level:.10g}%")
+    keys = [handle([], [], marker=m, color=GREY, linestyle="", label=name) for m, name in zip(markers, names)]
+    ax.legend(handles=[*ax.get_legend_handles_labels()[0], *keys], frameon=False, fontsize="small", loc="upper right")
+    return ax.figure
+
+
+def contributions(ax: Any, title: str, labels: Sequence[Any], values: Array, total: float) -> Any:
+    """The largest contributions as bars, each with its share of the `total`."""
+    ax = _axes(ax, title, "contribution")
+    bars = ax.barh(np.arange(len(values)), values, color=BLUE)
+    names = [str(label) if len(str(label)) <= 30 else str(label)[:29] + "…" for label in labels]
+    ax.set_yticks(np.arange(len(values)), list(map(_plain, names)))
+    ax.bar_label(bars, [f"{value / total:.1%}" if total else "" for value in values], padding=3, fontsize="small")
+    ax.set_ylim(len(values) - 0.4, -0.6)
+    ax.margins(x=0.1)
+    ax.grid(axis="y", visible=False)
+    _money(ax.xaxis)
+    return ax.figure

@@ -1,0 +1,96 @@
+"""The user's files, with the column names that the report uses."""
+
+import hashlib
+from pathlib import Path
+
+import pandas
+
+from defaultcycle.errors import DataError
+from defaultcycle.report.options import Options
+from defaultcycle.tables.columns import absent, column
+from defaultcycle.tables.files import read_table
+from defaultcycle.tables.periods import as_periods
+
+#: Our names, each with the others that are recognised for it.
+NAMES = {
+    "period": (),
+    "obligors": ("n_obligors", "number_of_obligors", "issuers"),
+    "defaults": ("n_defaults", "number_of_defaults"),
+    "default_rate": (),
+    "rating": ("grade", "rating_grade"),
+    "recession": ("usrec", "nber_rec"),
+    "spread": (),
+    "exposure": ("ead", "exposure_at_default"),
+    "pd": ("probability_of_default",),
+    "lgd": ("loss_given_default",),
+    "lgd_sd": (),
+    "count": (),
+    "sector": ("industry",),
+    "id": ("loan_id", "obligor_id", "loan", "obligor"),
+    "rating_from": ("from_rating",),
+    "rating_to": ("to_rating",),
+}
+_FRACTIONS = ("default_rate", "pd", "lgd", "lgd_sd")
+_CURRENCIES = ("usd", "eur", "gbp", "chf", "jpy")
+
+
+class Files:
+    """Reads each file once, and keeps what the report says about them."""
+
+    def __init__(self, options: Options) -> None:
+        self._options, self._unused = options, dict(options.columns)
+        self._seen: list[str] = []
+        self.sources: dict[str, str] = {}
+        self.notes: list[str] = []
+
+    def read(self, role: str) -> pandas.DataFrame | None:
+        """The table, with its periods, if any, in the column ``period``."""
+        path = self._options.files.get(role)
+        if path is None:
+            return None
+        table = read_table(path, **self._options.reading)
+        with open(Path(path).expanduser(), "rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+        self.sources[role] = f"{path} ({len(table):,} rows, SHA-256 {digest})"
+        table = table.reset_index() if isinstance(table.index, pandas.PeriodIndex) else table
+        table.index = pandas.RangeIndex(1, len(table) + 1)
+        self._seen += list(table.columns)
+        dated = [name for name, kind in table.dtypes.items() if isinstance(kind, pandas.PeriodDtype)]
+        for ours in NAMES:
+            table = self._named(table, ours, dated if ours == "period" else [], role)
+        for name in {"rating", "rating_from", "rating_to"} & set(table.columns):
+            table[name] = table[name].map(lambda v: v if isinstance(v, str) else f"{v:.15g}", na_action="ignore")
+        if "period" in table and role != "portfolio":
+            periods = as_periods(column(table, "period").labels())
+            table["period"] = table["period"] if periods is None else periods
+        return table
+
+    def _named(self, table: pandas.DataFrame, ours: str, others: list[str], role: str) -> pandas.DataFrame:
+        theirs = self._options.columns.get(ours)
+        if theirs in table.columns:
+            self._unused.pop(ours, None)
+        else:
+            known = [ours, *NAMES[ours], *others]
+            suffixes = ("pct", "in_pct", "percent") if ours in _FRACTIONS else _CURRENCIES * (ours == "exposure")
+            known += [f"{name}_{suffix}" for name in known for suffix in suffixes]
+            theirs = next((name for name in known if name in table.columns), None)
+        if theirs is None or theirs == ours:
+            return table
+        table = table.drop(columns=ours, errors="ignore").rename(columns={theirs: ours})
+        if ours in _FRACTIONS and theirs.endswith(("_pct", "_percent")):
+            table[ours] = column(table, ours).floats() / 100
+            self.notes.append(f"Column {theirs!r} of the {role} is read as {ours}, in percent.")
+        return table
+
+    def check_mapping(self) -> None:
+        for theirs in self._unused.values():
+            raise absent(theirs, list(dict.fromkeys(self._seen)), "the files, as --column says")
+
+
+def need(table: pandas.DataFrame, role: str, *names: str) -> None:
+    for name in names:
+        if name not in table:
+            also = " (a year, a quarter or a date)" * (name == "period")
+            raise DataError(
+                f"{absent(name, table.columns, 'the ' + role)} Name the column{also} with --column {name}=NAME."
+            )

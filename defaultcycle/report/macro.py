@@ -1,0 +1,53 @@
+"""Macro data at the history's frequency, and the regressors made of it."""
+
+import keyword
+import re
+
+import pandas
+
+from defaultcycle.errors import DataError
+from defaultcycle.tables.columns import absent
+from defaultcycle.tables.files.names import snake_case
+from defaultcycle.tables.periods import kind
+
+PER_YEAR = {"annual": 1, "quarterly": 4, "monthly": 12, "daily": 365}
+_TERM = re.compile(r"(lag|diff|dlog)\((.+)\)")
+
+
+def at_frequency(table: pandas.DataFrame, like: pandas.Index, role: str) -> pandas.DataFrame:
+    """The numeric columns by period. Finer data is averaged, over the periods that it covers whole."""
+    own, wanted = kind(pandas.Index(table["period"])), kind(like)
+    if own != wanted and not PER_YEAR.get(own, 0) > PER_YEAR.get(wanted, 1000):
+        raise DataError(f"The {role} is {own} but the history is {wanted}; it must be at least as frequent.")
+    values = table.set_index("period").select_dtypes("number").sort_index()
+    if not values.index.is_unique:
+        raise DataError(
+            f"The {role} has period {values.index[values.index.duplicated()][0]} more than once; keep one row."
+        )
+    if own == wanted:
+        return values
+    grouped = values.groupby(values.index.asfreq(like.freq))
+    least = PER_YEAR[own] / PER_YEAR[wanted] * (0.55 if own == "daily" else 1)
+    return grouped.mean().where(grouped.count() >= least)
+
+
+def safe(name: str) -> str:
+    """A snake_case name that a formula reads as one variable and nothing else."""
+    taken = name in ("np", "lag", "diff", "dlog", "sigma2", "defaults", "obligors", "default_rate", "period")
+    return (
+        name
+        if name.isidentifier() and not keyword.iskeyword(name) and not taken
+        else "x_" + re.sub(r"\W", "_", name, flags=re.ASCII)
+    )
+
+
+def terms(regressors: list[str], available: list[str]) -> dict[str, str]:
+    """Each regressor's term in a formula, with its column. Nothing that the user typed is evaluated."""
+    found = {}
+    for text in regressors:
+        call = _TERM.fullmatch(text.strip())
+        name = snake_case(call[2] if call else text)
+        if name not in available:
+            raise absent(name, available, "the macro data or the history")
+        found[f"{call[1]}({safe(name)})" if call else safe(name)] = name
+    return found
