@@ -8,6 +8,7 @@ import pandas
 
 from defaultcycle._typing import Array
 from defaultcycle.errors import require
+from defaultcycle.tables.summary import brief
 
 INK, BLUE, RED, GREY = "#222b38", "#2563a8", "#c2452d", "#8a94a3"
 #: Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -35,11 +36,7 @@ def _percent(axis: Any) -> None:
 
 
 def _money(axis: Any) -> None:
-    def short(value: float, _: Any) -> str:
-        size, suffix = next((pair for pair in ((1e9, "bn"), (1e6, "m"), (1e3, "k")) if abs(value) >= pair[0]), (1, ""))
-        return f"{value / size:.6g}{suffix}"
-
-    axis.set_major_formatter(short)
+    axis.set_major_formatter(lambda value, _: brief(value, 6))
 
 
 def _time(ax: Any, periods: pandas.Index) -> Array:

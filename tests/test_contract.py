@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import CASES
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
@@ -237,3 +238,12 @@ def test_a_rating_that_the_fit_never_saw(case):
     for use in (results.predict, results.loss_distribution):
         with pytest.raises(dc.DataError, match=r"'rating' is 'ZZ' in row y"):
             use(book)
+
+
+@every
+def test_plot_draws_on_the_given_axes(case):
+    figure = Figure()
+    ax = figure.subplots()
+    assert case.fit().plot(ax=ax) is figure
+    assert ax.has_data()
+    figure.savefig(io.BytesIO(), format="png")

@@ -134,16 +134,19 @@ class _Solution:
     def repeats(self) -> int:
         return int(np.prod([most for _, most in self.apart]))
 
-    def reach(self, unit: float | None = None) -> float:
-        """The body's largest loss that matters, in money, found on a coarse lattice."""
+    def _reaches(self, unit: float | None) -> Array:
+        """For each state, the body's largest loss that matters, in money, found on a coarse lattice."""
         largest = np.where(self.book.lgd_sd > 0, self.book.exposure, self.book.loss)[self.body].max()
         coarse = max(unit or 0, largest / 512)
         pilot = self if coarse == self.unit else replace(self, unit=coarse)
         tops = [
-            _chernoff(pilot._measure(rates), variance, max(_DEPTH + np.log(weight), 20))
+            _chernoff(pilot._measure(rates), variance, max(_DEPTH + np.log(weight), 5))
             for weight, rates, variance in self.intensities.states()
         ]
-        return float(max(1.02 * coarse * max(tops), largest) + 2 * coarse)
+        return np.asarray(np.maximum(1.02 * coarse * np.array(tops), largest) + 2 * coarse)
+
+    def reach(self, unit: float | None = None) -> float:
+        return float(self._reaches(unit).max())
 
     @cached_property
     def _banded(self) -> tuple[Severities, Array, Array]:
@@ -171,11 +174,16 @@ class _Solution:
         return np.asarray(measure.toarray() if sparse.issparse(measure) else measure).T
 
     @cached_property
+    def _points(self) -> Array:
+        """The length that the body needs in each state."""
+        points = self._reaches(self.unit) / self.unit + 1
+        check_size(points.max() * self.repeats, self.unit)
+        return np.asarray(points.astype(np.int64))
+
+    @cached_property
     def _strides(self) -> list[int]:
         """Where each giant stands on the lattice, and then the lattice's length."""
-        points = self.reach(self.unit) / self.unit
-        check_size(points * self.repeats, self.unit)
-        strides = np.cumprod([int(points) + 1, *(most for _, most in self.apart)]).tolist()
+        strides = np.cumprod([self._points.max(), *(most for _, most in self.apart)]).tolist()
         return [*strides[:-1], fft.next_fast_len(strides[-1], real=True)]
 
     def _losses(self, position: Array) -> Array:
@@ -188,9 +196,8 @@ class _Solution:
     def _sector_weights(self, row: int) -> Array:
         return np.asarray(np.eye(1, len(self.body), row)[0] @ self.intensities.loadings)
 
-    def _exponents(self, rates: Array) -> Iterator[Array]:
+    def _exponents(self, rates: Array, length: int) -> Iterator[Array]:
         """D_k at the FFT's frequencies, a sector at a time."""
-        length = self._strides[-1]
         for sector, measure in enumerate(self._measure(rates)):
             padded = np.zeros(length)
             padded[: len(measure)] = measure[:length]
@@ -199,9 +206,9 @@ class _Solution:
             spectrum = fft.rfft(padded, overwrite_x=True)
             yield spectrum - spectrum[0]
 
-    def _transform(self, rates: Array, variance: Array) -> Array:
-        real, imaginary = np.zeros((2, self._strides[-1] // 2 + 1))
-        for exponent, v in zip(self._exponents(rates), variance):
+    def _transform(self, rates: Array, variance: Array, length: int) -> Array:
+        real, imaginary = np.zeros((2, length // 2 + 1))
+        for exponent, v in zip(self._exponents(rates, length), variance):
             if v == 0:
                 real += exponent.real
                 imaginary += exponent.imag
@@ -214,8 +221,10 @@ class _Solution:
         return transform
 
     def law(self) -> Discrete:
-        transform = sum(weight * self._transform(*state) for weight, *state in self.intensities.states())
-        probabilities = denoised(fft.irfft(transform, self._strides[-1]))
+        probabilities = np.zeros(self._strides[-1])
+        for (weight, rates, variance), points in zip(self.intensities.states(), self._points):
+            length = len(probabilities) if self.apart else fft.next_fast_len(points, real=True)
+            probabilities[:length] += weight * denoised(fft.irfft(self._transform(rates, variance, length), length))
         possible = np.flatnonzero(probabilities)
         return (Discrete.merged if self.apart else Discrete)(self._losses(possible), probabilities[possible])
 
@@ -247,8 +256,8 @@ class _Solution:
         size = fft.next_fast_len(len(weights), real=True)
         spectrum = fft.rfft(weights, size)
         for weight, rates, variance in self.intensities.states():
-            transform, columns = self._transform(rates, variance), []
-            for sector, (exponent, v) in enumerate(zip(self._exponents(rates), variance)):
+            transform, columns = self._transform(rates, variance, length), []
+            for sector, (exponent, v) in enumerate(zip(self._exponents(rates, length), variance)):
                 others = fft.irfft(transform / (1 - v * exponent), length)
                 shifted = fft.irfft(spectrum * np.conj(fft.rfft(others, size)), size)
                 columns.append(self.unit * points * shifted[: len(points)])

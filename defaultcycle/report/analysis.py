@@ -21,7 +21,7 @@ from defaultcycle.validation.comparison import side_by_side
 from defaultcycle.validation.windows import targets
 
 #: Backtests cover the later half of the sample, up to so many periods.
-_MOST_FORECASTS = {"ProbitRecession": 360}
+_MOST_FORECASTS = {"ProbitRecession": 300}
 _USUAL_FORECASTS = 40
 #: The model whose input errors stop the report, and whose losses are allocated.
 BASE = "VasicekFit"

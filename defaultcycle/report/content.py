@@ -10,14 +10,14 @@ import pandas
 
 from defaultcycle._version import __version__
 from defaultcycle.report.analysis import BASE, Analysis
-from defaultcycle.tables.summary import Block, figure
+from defaultcycle.tables.summary import Block, brief, figure
 
 
 def percent(value: float) -> str:
     return "n/a" if np.isnan(value) else f"{value:.2%}" if value >= 0.001 else f"{100 * value:.2g}%"
 
 
-def _span(values: pandas.Series, show: Callable[[float], str] = figure) -> str:
+def _span(values: pandas.Series, show: Callable[[float], str] = brief) -> str:
     low, high = show(values.min()), show(values.max())
     return low if low == high else f"{low} to {high}"
 
@@ -75,22 +75,25 @@ def _findings(analysis: Analysis, table: pandas.DataFrame, level: str) -> list[s
     if var[high] > 1.1 * var[low]:
         ratio = f", {var[high] / var[low]:.1f} times that of {low}" if var[low] > 0 else f"; that of {low} is 0"
         found.append(
-            f"{high} gives the highest {level} VaR{ratio}. It assumes {fits[high].view}; {low} assumes {fits[low].view}."
+            f"{high} gives the highest {level} VaR{ratio}. "
+            f"It assumes {fits[high].view}; {low} assumes {fits[low].view}."
         )
     elif len(table) > 1:
         found.append(f"The models agree on the {level} VaR to within 10%.")
-    if "ProbitAR" in table.index and abs(np.log(table["pd"]["ProbitAR"] / table["pd"][BASE])) > 0.1:
+    if "ProbitAR" in table.index and abs(table["pd"]["ProbitAR"] - table["pd"][BASE]) > 0.1 * table["pd"][BASE]:
         now, usual = table["pd"]["ProbitAR"], table["pd"][BASE]
         found.append(
             f"The history ends in a {'bad' if now > usual else 'good'} part of the cycle. ProbitAR starts from there, "
             f"so its PD is {percent(now)} against a long-run {percent(usual)}."
         )
-    for name in table.index.intersection(["ERPoissonMixture", "RegimeImpliedCorrelation"]):
-        if table["rho"][name] < 0.7 * table["rho"][BASE]:
-            found.append(
-                f"{name} implies an asset correlation of {percent(table['rho'][name])}, against {percent(table['rho'][BASE])} "
-                f"for {BASE}. Two regimes leave much of the cycle out, so its tail is too thin."
-            )
+    rho = table["rho"]
+    thin = rho[rho.index.isin(["ERPoissonMixture", "RegimeImpliedCorrelation"]) & (rho < 0.7 * rho[BASE])]
+    if len(thin):
+        implied = " and ".join(f"{percent(value)} in {name}" for name, value in thin.items())
+        found.append(
+            f"The asset correlation is {percent(rho[BASE])} in {BASE}, but only {implied}. "
+            "Two regimes leave much of the cycle out, which makes the tail too thin."
+        )
     uplift = (table["value_at_risk_with_estimation_error"] / var.where(var > 0) - 1).dropna()
     if len(uplift):
         found.append(

@@ -35,9 +35,7 @@ Fits = dict[str, Fit]
 def _model(model: Any, inputs: Inputs, **options: Any) -> Any:
     if not inputs.counts and model is not VasicekFit:
         raise DataError("it needs counts of defaults and obligors, and the history has rates.")
-    formula = (
-        f"{'defaults' if inputs.counts else 'default_rate'} ~ {'0 + C(rating)' if 'rating' in inputs.history else 1}"
-    )
+    formula = f"{'defaults' if inputs.counts else 'default_rate'} ~ {'0 + rating' if 'rating' in inputs.history else 1}"
     obligors = "obligors" if inputs.counts else None
     return model.from_formula(formula, inputs.history, obligors=obligors, period="period", **options).fit()
 
@@ -85,9 +83,7 @@ def _yield_curve(inputs: Inputs) -> pandas.DataFrame:
     curve = datasets.load("us_yield_curve")
     us = curve["recession"].groupby(curve.index.asfreq(flags.index.freq)).mean().reindex(flags.index)
     if us.isna().any() or ((us == 0) & (flags == 1)).any() or ((us == 1) & (flags == 0)).any():
-        raise DataError(
-            "the shipped US yield curve does not cover this history's recessions; give 'spread' and 'recession' in --macro."
-        )
+        raise DataError("the shipped US data does not match this history; give 'spread' and 'recession' in --macro.")
     inputs.sources["yield curve"] = "us_yield_curve, up to the end of the history"
     return curve
 

@@ -8,6 +8,7 @@ import pandas
 from defaultcycle import datasets
 from defaultcycle.errors import DataError
 from defaultcycle.loss.portfolio import Book
+from defaultcycle.migration.scale import in_order
 from defaultcycle.report import macro
 from defaultcycle.report.files import Files, need
 from defaultcycle.report.options import Options
@@ -59,6 +60,10 @@ def _check_history(table: pandas.DataFrame) -> pandas.DataFrame:
         raise DataError(
             f"The history has {' '.join(map(str, table.loc[repeated, keys].iloc[0]))} more than once. Keep one row for "
             "each period and grade; if a column holds the grade, name it with --column rating=NAME."
+        )
+    if "rating" in table:  # as a category, so that grades written as numbers are not taken for a regressor
+        table = table.assign(
+            rating=pandas.Categorical(table["rating"], in_order(set(table["rating"].dropna()), None)[:-1])
         )
     return table.drop(columns="defaults" if rates else "default_rate", errors="ignore")
 
@@ -126,7 +131,8 @@ def _regressors(
     if scenario is not None:
         if not terms:
             raise DataError(
-                "The scenario has no regressor to act on: give its columns in the history or in --macro, and choose with --regressors."
+                "The scenario has no regressor to act on. Give the same columns in the history or in --macro, "
+                "and choose among them with --regressors."
             )
         need(scenario, "scenario", *names)
         scenario = scenario[list(names)].rename(columns=names)
@@ -145,7 +151,7 @@ def gather(options: Options) -> Inputs:
         sources["migrations"] = "simulated_ratings, simulated rating histories"
     ratings = None if moves is None else Ratings.read(moves)
     if history is None and ratings is not None:
-        history, sources["history"] = ratings.history, "the defaults in the migrations"
+        history, sources["history"] = ratings.history, f"the defaults in {sources['migrations']}"
     elif history is None:
         history = datasets.load("us_bank_failures").rename_axis("period").reset_index()
         sources["history"] = "us_bank_failures, FDIC-insured institutions, 1991 to 2011"
@@ -169,9 +175,7 @@ def gather(options: Options) -> Inputs:
     Book.read(book)
     if "pd" in book:
         column(book, "pd").fractions()
-        notes.append(
-            f"The portfolio's pd column is taken as long-run PDs for one period of the {kind(_periods(history))} history."
-        )
+        notes.append(f"The portfolio's pd column is taken as long-run {kind(_periods(history))} PDs.")
     elif "rating" in history and "rating" not in book:
         history = pooled(history).reset_index()
         notes.append("The portfolio has no rating or pd column, so the history's grades are pooled.")

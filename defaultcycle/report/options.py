@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Options:
-    """`files` maps roles such as ``history`` to paths, `columns` our names to the files', and `reading` goes to `read_table`."""
+    """`files` maps roles to paths, `columns` our names to the files', and `reading` goes to `read_table`."""
 
     files: dict[str, str]
     example: str

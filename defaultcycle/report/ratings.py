@@ -36,9 +36,8 @@ class Ratings:
                 cohorts = migration.counts(table, date="period", **events | {"frequency": "Y"}).table
                 last = counts["period"].max()  # a year that is not over would look calm
                 cohorts = cohorts[cohorts["period"] < (last + 1).asfreq("Y")]
-            notes.append(
-                "Left out of the migrations: " + ", ".join(f"{n:,} {why}" for why, n in counted.censored.items()) + "."
-            )
+            if left_out := [f"{n:,} {cause}" for cause, n in counted.censored.items() if n]:
+                notes.append(f"Left out of the migrations: {', '.join(left_out)}.")
             if events:
                 notes.append(
                     "The rating records have irregular dates. Each is taken to stand until the next, or the end."

@@ -38,6 +38,13 @@ def figure(value: Any) -> str:
     return f"{number:.6f}" if 1e-4 <= abs(number) < 0.01 else f"{number:.3e}"
 
 
+def brief(amount: float, digits: int = 3) -> str:
+    """An amount of money in a few characters: 16.7m."""
+    amount = float(f"{amount:.{digits}g}")
+    size, suffix = next((pair for pair in ((1e9, "bn"), (1e6, "m"), (1e3, "k")) if abs(amount) >= pair[0]), (1, ""))
+    return f"{amount / size:.6g}{suffix}"
+
+
 def latex(text: str) -> str:
     # A row that starts with [ or * would be read as an argument of the line break before it.
     return ("{}" if text.startswith(("[", "*")) else "") + text.translate(_LATEX)

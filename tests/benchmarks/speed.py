@@ -12,6 +12,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 from pathlib import Path
@@ -174,7 +175,34 @@ def vasicek(_options):
     row(f"VasicekFit, {name}", ours, error, other, f"{theirs / ours:.1f}x as fast", "5x or more")
 
 
-BENCHMARKS = {work.__name__: work for work in (copula, whole_bank, creditrisk, vasicek)}
+def latent(_options):
+    banks = dc.datasets.load("us_bank_failures")
+    ours, results = best(lambda: dc.VasicekFit(banks.defaults, obligors=banks.obligors, ar=1).fit(), 5)
+    (rho, phi), pds = results.params.iloc[1:], results.predict().iloc[:1]
+    brute = oracles.chain_loglike(banks.defaults, banks.obligors, pds, rho, phi)[0]
+    row("VasicekFit(ar=1), bank failures", ours, f"log-likelihood {abs(results.llf - brute):.0e}", target="about 1 s")
+
+
+def files(_options):
+    book = bank_book(1_000_000).round(6).assign(rating=np.resize(["A", "BB", "NR"], 1_000_000))
+    numbered = {"numbers and ratings": book, "with text ids": book.assign(id="L" + book.index.astype(str))}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, table in numbered.items():
+            path = Path(folder, "book.csv")
+            table.to_csv(path, index=False)
+            (ours, read), (theirs, same) = (best(lambda f=f, p=path: f(p), 3) for f in (dc.read_table, pd.read_csv))
+            error, other = "none" if read.equals(same) else "differs", f"pandas.read_csv {1e3 * theirs:.0f} ms"
+            row(
+                f"read_table, 1,000,000 rows, {name}",
+                ours,
+                error,
+                other,
+                f"{ours / theirs:.1f}x the time",
+                "3x or less",
+            )
+
+
+BENCHMARKS = {work.__name__: work for work in (copula, whole_bank, creditrisk, vasicek, latent, files)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

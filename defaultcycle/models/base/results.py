@@ -213,6 +213,10 @@ class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
             return pandas.Series(values, index=table.index, name=name)
         return pandas.DataFrame(values, index=table.index, columns=list(columns))
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the fit on a matplotlib `ax`, or on a new figure, and return the figure."""
+        raise NotImplementedError
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Pickle the fit, with its data, for `defaultcycle.load`. A failed save leaves an existing file whole."""
         try:

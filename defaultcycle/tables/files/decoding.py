@@ -77,6 +77,8 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
         raise DataError(
             f"line {_line(data, error.start)} is not {encoding} text; name its encoding with encoding=."
         ) from None
+    if b"\0" in data[200:] and b"\0" not in data[:200]:
+        raise DataError(f"line {_line(data, data.index(0))} has a null character, so the file may be damaged.")
     if (
         b"\0" in data
         or data.startswith(b"%PDF")

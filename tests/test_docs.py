@@ -1,0 +1,55 @@
+"""Every example in the README and the manual runs, and the manual keeps up with the code."""
+
+import re
+import shlex
+from pathlib import Path
+
+import matplotlib as mpl
+import pytest
+
+import defaultcycle as dc
+from defaultcycle.cli import _parser, main
+
+mpl.use("Agg")
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def commands(page):
+    lines = "\n".join(blocks(page, "sh")).replace("\\\n", " ")
+    return [shlex.split(found) for found in re.findall(r"defaultcycle (report.*)", lines)]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), namespace)
+    for arguments in commands(page):
+        assert main(arguments) == 0
+    printed = capsys.readouterr().out
+    assert printed
+    assert all(shown in printed for shown in blocks(page, "text"))
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+                assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (page.name, anchor)
+
+
+def test_every_public_name_and_flag_is_documented():
+    api, files = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "files.md"))
+    for module in (dc, dc.datasets, dc.loss, dc.migration, dc.validation):
+        assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", api)] == []
+    flags = re.findall(r"--[a-z]+", _parser()._subparsers._group_actions[0].choices["report"].format_usage())
+    assert [flag for flag in flags if flag not in files] == []
