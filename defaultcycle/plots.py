@@ -61,7 +61,15 @@ def recession_probability(ax: Any, title: str, lines: dict[str, pandas.Series], 
         changes = np.diff(np.concatenate([[0], flags.to_numpy() == 1, [0]]).astype(int))
         for number, (first, after) in enumerate(zip(np.flatnonzero(changes > 0), np.flatnonzero(changes < 0))):
             label = None if number else "recession"
-            ax.axvspan(x[first] - gap / 2, x[after - 1] + gap / 2, color=GREY, alpha=0.25, linewidth=0, label=label)
+            ax.axvspan(
+                x[first] - gap / 2,
+                x[after - 1] + gap / 2,
+                ymax=1 / 1.15,
+                color=GREY,
+                alpha=0.25,
+                linewidth=0,
+                label=label,
+            )
     for (label, series), colour in zip(lines.items(), (BLUE, RED)):
         marker = "o" if len(series) < 4 else None
         ax.plot(_time(ax, series.index), series.to_numpy(), color=colour, linewidth=1.4, marker=marker, label=label)

@@ -1,10 +1,15 @@
-"""Every example in the README and the manual runs, and the manual keeps up with the code."""
+"""Every example in the docstrings, the README and the manual runs, and the manual keeps up with the code."""
 
+import doctest
+import importlib
+import pkgutil
 import re
 import shlex
 from pathlib import Path
 
 import matplotlib as mpl
+import numpy as np
+import pandas as pd
 import pytest
 
 import defaultcycle as dc
@@ -35,6 +40,13 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert printed
     assert all(shown in printed for shown in blocks(page, "text"))
+
+
+def test_docstring_examples():
+    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(dc.__path__, "defaultcycle.")]
+    outcomes = [doctest.testmod(module, globs={"dc": dc, "np": np, "pd": pd}) for module in modules]
+    assert sum(outcome.failed for outcome in outcomes) == 0
+    assert sum(outcome.attempted for outcome in outcomes) > 40
 
 
 def test_links_lead_somewhere():

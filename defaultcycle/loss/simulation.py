@@ -72,7 +72,7 @@ class _Shares:
         work = partial(_replay, self.sampler, band, self.bins, self.values)
         try:
             total = sum(run(work, self.tasks, self.executor, "Contributions"))
-        except RuntimeError:  # the executor has been shut down since; the numbers are the same without it
+        except Exception:  # each kind of executor fails in its own way once shut down; any other error recurs here
             total = sum(run(work, self.tasks, None, "Contributions"))
         return np.asarray(np.asarray(total) / self.mass)
 

@@ -31,7 +31,8 @@ class HypothesisTest:
 
     def __repr__(self) -> str:
         if np.ndim(self.pvalue) == 0:
-            outcome = f"Statistic {figure(self.statistic)}, p-value {figure(self.pvalue)} ({self.distribution})."
+            pvalue = "below 1e-16" if self.pvalue < 1e-16 else figure(self.pvalue)
+            outcome = f"Statistic {figure(self.statistic)}, p-value {pvalue} ({self.distribution})."
             return f"{self.name}. Null hypothesis: {self.null}. {outcome}"
         table = pandas.DataFrame({"statistic": self.statistic, "p-value": self.pvalue})
         return f"{self.name} ({self.distribution}). Null hypothesis: {self.null}.\n{table}"

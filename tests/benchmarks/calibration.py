@@ -122,7 +122,8 @@ def one(study, seed):
 
 def coverage(pool):
     for title, studies in STUDIES.items():
-        print(f"\n| {title} | Samples | Plug-in | With estimation error |\n|---|---|---|---|")
+        columns = ["Share"] if "rho" in title else ["Plug-in", "With estimation error"]
+        print(f"\n| {title} | Samples | {' | '.join(columns)} |\n|---|---|{'---|' * len(columns)}")
         for name, (study, samples) in studies.items():
             found = np.array([r for r in pool.map(partial(one, study), range(samples), chunksize=10) if r], dtype=float)
             cells = [f"{v.mean():.2%} ± {v.std() / len(v) ** 0.5:.2%}" for v in found.T]

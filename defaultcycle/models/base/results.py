@@ -232,7 +232,11 @@ class Results(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         raise NotImplementedError("A fit keeps its data, because forecasts and intervals are computed from it.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return saving.reduced(type(self.model).__name__, self.model._arguments(), asdict(self._estimate))
+        return saving.reduced(
+            type(self.model).__name__,
+            self.model._arguments(),
+            asdict(self._estimate) | {"names": self.model.param_names},
+        )
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: see summary()>"
@@ -243,7 +247,11 @@ def restore(state: dict[str, Any]) -> Any:
     saved = saving.read(state)
     with collected():
         model = Model._known[saved["model"]]._rebuild(**saved["arguments"])
-    return model if saved["estimate"] is None else model._results(Estimate(**saved["estimate"]))
+    if saved["estimate"] is None:
+        return model
+    if (names := saved["estimate"].pop("names")) != model.param_names:
+        raise DataError(f"The saved fit has the parameters {names}, but its formula now gives {model.param_names}.")
+    return model._results(Estimate(**saved["estimate"]))
 
 
 def load(path: str | os.PathLike[str]) -> Any:

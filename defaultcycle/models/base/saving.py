@@ -1,7 +1,8 @@
 """Saved fits: a versioned state of plain values, which outlives refactors and pandas upgrades.
 
 A pickle calls ``defaultcycle._restore(state)``, a name that never changes. The state is a dict of ``format``,
-``model`` (the class's name), ``arguments`` (what rebuilds the model) and ``estimate``. It holds only built-in values;
+``model`` (the class's name), ``arguments`` (what rebuilds the model) and ``estimate`` (with the
+parameters' names). It holds only built-in values;
 arrays and tables are dicts tagged with ``"$"``. A change to any of this needs a new `FORMAT`, and a step in `read`
 that brings the older ones up to date.
 """

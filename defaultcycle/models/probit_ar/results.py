@@ -203,6 +203,8 @@ class ProbitARResults(DefaultResults):
             column(table, name, "the new data")
         periods = Future.dates(sample, table)
         steps = max(int(calendar.clock(periods).max() - calendar.clock(sample.periods)[-1]), 0)
+        if steps == 0:  # nothing is forecast, but a history that differs from the fitted one must still warn
+            Future.of(sample, calendar.following(sample.periods, 1), table)
         later = self.forecast(steps, table) if steps else fitted.iloc[:0]
         return self._label(table, pandas.concat([fitted, later]).reindex(periods).to_numpy())
 

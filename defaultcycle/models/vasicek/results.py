@@ -80,7 +80,7 @@ class VasicekFitResults(DefaultResults):
             "obligors default independently",
             statistic,
             float(pvalue) if statistic > 0 else 1.0,
-            f"half chi2({k - 1}), half chi2({k})",
+            f"even mixture of chi2({k - 1}) and chi2({k})",
         )
 
     @property
