@@ -14,11 +14,11 @@ from defaultcycle.errors import DataError
 from defaultcycle.report import page
 from defaultcycle.report.analysis import Analysis
 from defaultcycle.report.content import Content
-from defaultcycle.report.files import NAMES
+from defaultcycle.report.files import FRACTIONS
 from defaultcycle.report.formats import FORMATS, as_brief, as_text
 from defaultcycle.report.options import Options
 from defaultcycle.tables.atomic import write_atomically
-from defaultcycle.tables.columns import choice, listing, scalar, whole_number
+from defaultcycle.tables.columns import listing, scalar, whole_number
 from defaultcycle.tables.files.names import snake_case
 
 _FILES = {
@@ -48,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--regressors", metavar="NAME", nargs="*", help="ProbitAR's: columns, or lag(NAME), diff(NAME), dlog(NAME)")
     add("--steps", type=int, help="periods to forecast (default: the scenario's, or one to three years)")
     add("--column", metavar="OURS=YOURS", action="append", default=[], help="map a column, as in exposure=balance")
+    add("--percent", nargs="+", choices=FRACTIONS, default=[], metavar="NAME", help="of ours that are in percent")
     reading = report.add_argument_group("for files that can be read two ways").add_argument
     reading("--sheet", metavar="NAME", help="of a workbook")
     reading("--header", metavar="LINE", type=int, help="the line of the column names")
@@ -61,10 +62,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _options(given: argparse.Namespace, arguments: Sequence[str]) -> Options:
-    pairs = [text.partition("=") for text in given.column]
-    columns = {
-        choice("The left side of --column", ours.strip().lower(), NAMES): snake_case(yours) for ours, _, yours in pairs
-    }
+    columns = {}
+    for text in given.column:
+        ours, _, yours = map(snake_case, text.partition("="))
+        if not ours or not yours:
+            raise DataError(f"--column takes OURS=YOURS, such as exposure=balance, not {text!r}.")
+        columns[ours] = yours
     return Options(
         files={role: path for role in _FILES if (path := getattr(given, role)) is not None},
         example=given.example,
@@ -72,6 +75,7 @@ def _options(given: argparse.Namespace, arguments: Sequence[str]) -> Options:
         steps=None if given.steps is None else whole_number("--steps", given.steps, 1),
         regressors=given.regressors and [name for text in given.regressors for name in text.split(",") if name.strip()],
         columns=columns,
+        percent=given.percent,
         reading={name: value for name in _READING if (value := getattr(given, name)) is not None},
         command=shlex.join(["defaultcycle", *arguments]),
     )
@@ -97,7 +101,17 @@ def _for_terminal(text: str) -> str:
     )
     text = re.sub(rf"(?<![-\w])({'|'.join(_READING)})=(?=[ .,;])", r"--\1", text)
     text = text.replace(
-        "give counts of defaults and pass obligors=", "give 'defaults' and 'obligors' columns (obligors=)"
+        "give counts of defaults and pass obligors=",
+        "give 'defaults' and 'obligors' (obligors=), or pool grades or periods",
+    )
+    text = (
+        re.sub(
+            r"(not in percent \(0.05 for 5%\))(; for counts of defaults pass obligors=)?\.$",
+            r"\1, or use --percent.",
+            text,
+        )
+        if "Column" in text
+        else text
     )
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
 

@@ -125,3 +125,22 @@ def test_a_later_format_and_a_damaged_file_are_named(tmp_path):
     (tmp_path / "cut").write_bytes(pickle.dumps(state)[:50])
     with pytest.raises(dc.DataError, match="damaged"):
         dc.load(tmp_path / "cut")
+
+
+@pytest.mark.parametrize("term", ["I(macro - np.mean(macro))", "I(macro / macro.max())", "np.roll(macro, 1)"])
+def test_a_term_that_depends_on_other_rows_is_refused_on_new_data(term):
+    with pytest.raises(dc.DataError, match="depends on the other rows"):
+        fit(f"rate ~ {term}", SERIES).predict({"macro": 3.0})
+
+
+def test_stateful_terms_keep_their_fitted_values():
+    new = pd.DataFrame({"macro": [3.0]})
+    assert_allclose(fit("rate ~ standardize(macro)", SERIES).predict(new), fit("rate ~ macro", SERIES).predict(new))
+
+
+def test_an_undefined_term_is_blamed_on_its_cause():
+    data = SERIES.assign(level=np.exp(SERIES.macro))
+    with pytest.raises(dc.DataError, match=r"'np\.log\(level\)' is missing in row 2003.*log of 0"):
+        fit("rate ~ np.log(level)", data.assign(level=data.level.mask(data.index == 2003, -1)))
+    with pytest.raises(dc.DataError, match="'level' is missing in row 2003"):
+        fit("rate ~ lag(level, 2)", data.assign(level=data.level.mask(data.index == 2003)))

@@ -133,3 +133,20 @@ def test_bad_input_is_one_message_and_spares_the_old_output(report, tmp_path, ca
     assert message in error
     assert error.count("\n") == 1
     assert (tmp_path / "out.json").read_text() == "old"
+
+
+@pytest.mark.parametrize(
+    ("content", "flags"),
+    [("LGD (%)\n1,45%", []), ("LGD (%)\n1,45", []), ("LGD (%)\n1,0.45", []), ("lgd\n1,45", ["--percent", "lgd"])],
+)
+def test_percent_is_divided_once(report, content, flags):
+    found = report(*flags, history=RATES, portfolio=f"exposure,{content}\n")["models"]["VasicekFit"]
+    assert found["expected_loss"] == pytest.approx(0.45 * dc.VasicekFit(SERIES.rate).fit().predict().iloc[0])
+
+
+def test_a_drift_towards_worse_grades_is_not_a_bad_cycle(report):
+    history = oracles.panel(seed=2, rho=0.01, pds=(0.01, 0.1))[["year", "rating", "rate"]]
+    history["obligors"] = (history.year - 1994).where(history.rating == "B", 2019 - history.year) * 200
+    history["defaults"] = (history.obligors * history.pop("rate")).round()
+    models = report(history=history.to_csv(index=False), portfolio="exposure,rating,count\n1,b,100\n")["models"]
+    assert models["ProbitAR"]["pd"] == pytest.approx(models["VasicekFit"]["pd"], rel=0.1)

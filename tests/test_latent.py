@@ -127,3 +127,12 @@ def test_no_cycle_is_a_boundary():
         assert results.llf == pytest.approx(stats.binom.logpmf(counts, 1000, 0.01).sum(), abs=1e-5)
         assert "boundary" in str(results.summary())
         assert results.loss_distribution(1000).value_at_risk(0.99) == stats.binom.ppf(0.99, 1000, 0.01)
+
+
+def test_regressors_that_explain_the_whole_cycle():
+    x = np.sin(np.arange(31) / 3)
+    rates = dc.ProbitARProcess(-0.6, 0.8, 0).simulate(30, history=0.002, macro=0.05 * x[:-1])
+    with pytest.warns(dc.FitWarning, match="sigma2 is on its boundary"):
+        results = dc.ProbitAR(np.rint(5000 * rates), x[1:], obligors=5000).fit(method="mle")
+    assert results.converged
+    assert_allclose(results.params.iloc[:3], [-0.6, 0.05, 0.8], rtol=0.1)

@@ -126,3 +126,9 @@ def test_limits_are_refused_before_memory_is_taken(engine):
 def test_an_impossible_lgd_spread():
     with pytest.raises(dc.DataError, match="'lgd_sd' is 0.5 in row 0"):
         gaussian_copula(pd.DataFrame({"exposure": [1], "lgd": 0.4, "lgd_sd": 0.5}), pd=0.1, rho=0.1)
+
+
+def test_a_giant_on_a_given_lattice():
+    book = oracles.benchmark_book(40)
+    book.loc[0] = [1e-3, 2_000_000]
+    assert_allclose(measures(gaussian_copula(book, rho=0.2, loss_unit=1)), measures(gaussian_copula(book, rho=0.2)))

@@ -60,6 +60,9 @@ def test_an_ordinary_file_reads_as_a_clean_one(read, content):
         ("2019.0|2020.0|2021.0", "2019"),
         ("31/12/2019|31/12/2020|31/12/2021", "2019"),
         ("01/01/2019|01/01/2020|01/01/2021", "2019"),
+        ("2008/09|2009/10|2010/11", "2008"),
+        ("2011-12|2012-13|2013-14", "2011"),
+        ("20-06-30|20-09-30|20-12-31", "2020Q2"),
         ("2019Q4|2020Q1|2020Q2", "2019Q4"),
         ("2019 Q4|2020 Q1|2020 Q2", "2019Q4"),
         ("Q4 2019|Q1 2020|Q2 2020", "2019Q4"),
@@ -88,6 +91,8 @@ def test_repeated_and_split_periods(read):
     assert list(panel.year.astype(str)) == ["2020", "2020", "2021"]
     assert list(panel.rating) == ["1", "2", "D"]
     assert list(read("year,quarter,x\n2020,Q4,1\n2021,Q1,2\n").index.astype(str)) == ["2020Q4", "2021Q1"]
+    for content in ("year,quarter,x\n2020,Q1,1\n,Q2,2\n", "quarter,x\n202001,1\n202002,2\n"):
+        assert list(read(content).index.astype(str)) == ["2020Q1", "2020Q2"]
     assert list(read("period,x\n1,5\n2,6\n").period) == [1, 2]
 
 
@@ -113,6 +118,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, messa
         ("id,exposure\na,1,250\nb,980\nc,5\n", "line 2 has more cells"),
         ("id,exposure\n" + "a,1\n" * 400 + "b,1,250\n" + "a,1\n" * 400, "line 402"),
         ('id,exposure\n"a,1\nb,2\n', "quotation|empty"),
+        ('name,ead\n"Acme,100\nBeta,200\n"Gamma" Ltd,300\nDelta,400\n', "left open"),
+        ("id;nace;ead\n1;47.11;1.250\n2;10.1;12.500\n", "decimal="),
         ("id;pd\na;0,5\nb;0.25\n", "another decimal mark"),
         ("id,pd\na,1.5%\nb,2\n", "'2' in line 3.*percent"),
         ("id,exposure\na,abc\nb,2\nc,3\n", "'abc' in line 2"),
@@ -136,9 +143,42 @@ def test_percent_in_a_header_stays_in_the_name(read):
 
 
 def test_totals_are_left_out_but_not_an_obligor_of_that_name(read):
-    with pytest.warns(dc.FitWarning, match="Line 4 holds the totals"):
+    with pytest.warns(dc.FitWarning, match="totals in line 4"):
         assert list(read('name,exposure\na,"1,000"\nb,500\nTotal,"1,500"\n').exposure) == [1000, 500]
-    assert len(read("name,exposure\na,1000\nb,500\nTotal,700\n")) == 3
+    with pytest.warns(dc.FitWarning, match="so it is kept"):
+        assert len(read("name,exposure\na,1000\nb,500\nTotal,700\n")) == 3
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        ",300",
+        "Total EAD,300",
+        "Gesamtsumme,301",
+        "Total,300\nAverage,150",
+        "Subtotal,300\nTotal,300",
+        "\nFX rate used,1.08",
+    ],
+)
+def test_what_follows_the_loans_is_left_out_with_a_warning(read, rest):
+    with pytest.warns(dc.FitWarning, match="left out"):
+        assert list(read(f"Loan,EAD\nA,100\nB,200\n{rest}\n").ead) == [100, 200]
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("id,x\nA17,9\n1002,2\n1003,3\n", {"id": ["A17", "1002", "1003"], "x": [9, 2, 3]}),
+        ("grade,x\nNR,5\n1,1\n2,2\n3,3\n", {"grade": ["NR", "1", "2", "3"], "x": [5, 1, 2, 3]}),
+        ("product,x\nLoans,1\n* Bonds,2\nNotes,4\n", {"product": ["Loans", "* Bonds", "Notes"], "x": [1, 2, 4]}),
+        ("id,rating,x\n1.1,3,1\n1.10,2-,2\n", {"id": ["1.1", "1.10"], "rating": ["3", "2-"], "x": [1, 2]}),
+        ("Rating,Internal\nCurrency,EUR\n\nKunde,Betrag\nA,1\nB,2\n", {"kunde": ["A", "B"], "betrag": [1, 2]}),
+        ("Loan,EAD,LGD\n,EUR 000,% p.a.\nA,100,45\n", {"loan": ["A"], "ead": [100], "lgd_pct": [45]}),
+        ("account_balance,LGD (%)\n1.5,45%\n", {"account_balance": [1.5], "lgd": [0.45]}),
+    ],
+)
+def test_no_row_or_label_is_lost(read, content, expected):
+    assert read(content).to_dict("list") == expected
 
 
 def test_a_guessed_code_page_is_announced(read):

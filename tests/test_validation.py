@@ -149,3 +149,15 @@ def test_compare():
     assert table.value_at_risk.to_dict() == {n: f.loss_distribution(book).value_at_risk(0.99) for n, f in fits.items()}
     with pytest.raises(dc.DataError, match="'cycle'"):
         compare({"cycle": CASES["probit"].fit()}, book)
+
+
+def test_flags_as_regressors_wait_too():
+    whole = dc.datasets.load("us_yield_curve").loc[:"2008-12"]
+
+    def probit(lag):
+        return dc.ProbitRecession.from_formula(f"recession ~ spread + lag(recession, {lag})", whole, horizon=3)
+
+    for model in (probit(11), dc.ProbitAR.from_formula("card_chargeoff ~ recession", CYCLE)):
+        with pytest.raises(dc.DataError, match=r"lag\(recession, 12\)"):
+            backtest(model, delay=12)
+    assert backtest(probit(12), start="2008-10", delay=12).scores["forecasts"] == 3

@@ -25,7 +25,7 @@ MOST_ENUMERATED = 14
 def bernoulli_mixture(book: Book, cycle: Cycle, name: str, loss_unit: float | None = None) -> LossDistribution:
     """The loss distribution of a book under any `Cycle`."""
     live = (book.loss > 0) & (book.count > 0) & (cycle.pd > 0)
-    listed = _to_enumerate(book, live) if loss_unit is None else np.zeros(0, dtype=np.int64)
+    listed = _to_enumerate(book, live) if loss_unit is None else _whole_giants(book, live, given_unit(loss_unit))
     live[listed] = False
     body = np.flatnonzero(live)
     loss, count = book.loss[body], book.count[body]
@@ -59,6 +59,14 @@ def _to_enumerate(book: Book, live: Array) -> Array:
     if len(rows) <= MOST_ENUMERATED and book.plain[rows].all():
         return rows
     return giants(book, live)
+
+
+def _whole_giants(book: Book, live: Array, unit: float) -> Array:
+    """The giants that lie on a given lattice, so that keeping them off it changes nothing but the work."""
+    check_size(float(np.sum((book.loss * book.count)[live])) / unit, unit)
+    rows = giants(book, live) if live.any() else np.zeros(0, dtype=np.int64)
+    size = book.loss[rows] / unit
+    return np.asarray(rows[(np.abs(size - np.rint(size)) <= 1e-12 * size) & (size > 10_000)])
 
 
 def _bad_loss(book: Book, cycle: Cycle, body: Array) -> float:

@@ -70,7 +70,8 @@ class Analysis:
                     self.skipped[name] = str(error)
                 else:
                     messages.append(f"left out. {error}")
-        self.warnings += [text for text in dict.fromkeys(f"{name}: {m}" for m in messages) if text not in self.warnings]
+        fresh = [m for m in dict.fromkeys(messages) if not any(known.endswith(m) for known in self.warnings)]
+        self.warnings += [f"{name}: {message}" for message in fresh]
 
     def _assess(self, name: str, fit: Fit) -> None:
         if fit.losses is not None:

@@ -10,7 +10,7 @@ import pandas
 
 from defaultcycle._version import __version__
 from defaultcycle.report.analysis import BASE, Analysis
-from defaultcycle.tables.summary import Block, brief, figure
+from defaultcycle.tables.summary import Block, brief, figure, money
 
 
 def percent(value: float) -> str:
@@ -43,7 +43,7 @@ class Content:
         measures = {"expected_loss": "EL", "value_at_risk": f"VaR {level}", "expected_shortfall": f"ES {level}"}
         headline = {"PD": _span(alike["pd"], percent)} | {name: _span(alike[key]) for key, name in measures.items()}
         measures["value_at_risk_with_estimation_error"] = "VaR with estimation error"
-        answer = table[list(measures)].rename(columns=measures)
+        answer = money(table[list(measures)].rename(columns=measures))
         answer.insert(0, "PD", table["pd"].map(percent))
         statistics = table[["rho", "llf", "aic"]].set_axis(["asset correlation", "log-likelihood", "AIC"], axis=1)
         title = f"Credit losses in {analysis.periods[-1] + 1}"
@@ -71,6 +71,15 @@ class Content:
 def _findings(analysis: Analysis, table: pandas.DataFrame, level: str) -> list[str]:
     """Where the models disagree, and why."""
     var, fits, found = table["value_at_risk"], analysis.fits, []
+    if any("no defaults" in warning for warning in fits[BASE].results.warnings):
+        found.append("A grade has no default in the history, so its loans count as riskless here. They are not.")
+    if (
+        var > (most := float(analysis.book.loss @ analysis.book.count)) * 1.001
+    ).any() and not analysis.book.lgd_sd.any():
+        found.append(
+            f"Some VaRs exceed the largest possible loss, {brief(most)}: in the Poisson mixtures a loan can default "
+            "more than once, so they do not suit a book this small or this risky."
+        )
     high, low = var.idxmax(), var.idxmin()
     if var[high] > 1.1 * var[low]:
         ratio = f", {var[high] / var[low]:.1f} times that of {low}" if var[low] > 0 else f"; that of {low} is 0"
@@ -98,13 +107,12 @@ def _findings(analysis: Analysis, table: pandas.DataFrame, level: str) -> list[s
     if len(uplift):
         found.append(
             f"The history has {len(analysis.periods)} periods. Allowing for estimation error moves VaR by "
-            + " to ".join(dict.fromkeys(f"{change:+.0%}" for change in (uplift.min(), uplift.max())))
+            + " to ".join(dict.fromkeys(f"{round(100 * change):+d}%" for change in (uplift.min(), uplift.max())))
             + "."
         )
     if table["aic"].count() > 1:
-        found.append(
-            f"Of the {table['aic'].count()} models of the same observations, {table['aic'].idxmin()} has the best AIC."
-        )
+        ranked = table["aic"].dropna().sort_values().index
+        found.append(f"{ranked[0]} fits the history better, by AIC, than {' and '.join(ranked[1:])}.")
     others = [
         f"{name} is of {fit.view}" for name, fit in fits.items() if not fit.same_horizon and name in analysis.losses
     ]
@@ -127,7 +135,9 @@ def _outlook(analysis: Analysis, level: str) -> list[Block]:
             f"ES {level}": losses.expected_shortfall(at),
         }
         blocks.append(
-            Block.of(pandas.DataFrame(row, [f"{periods[0]} to {periods[-1]}"]), "Cumulative loss under the scenario")
+            Block.of(
+                money(pandas.DataFrame(row, [f"{periods[0]} to {periods[-1]}"])), "Cumulative loss under the scenario"
+            )
         )
     return blocks
 
@@ -152,7 +162,7 @@ def _record(analysis: Analysis) -> dict[str, str]:
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "statsmodels"))
     return {
         **{role.capitalize(): source for role, source in analysis.inputs.sources.items()},
-        "Total exposure": figure(analysis.book.total_exposure),
+        "Total exposure": f"{analysis.book.total_exposure:,.2f}".removesuffix(".00"),
         "Level": f"{analysis.options.level:.10g}",
         "Regressors of ProbitAR": ", ".join(analysis.inputs.terms) or "none",
         "Command": analysis.options.command,

@@ -30,7 +30,7 @@ NAMES = {
     "rating_from": ("from_rating",),
     "rating_to": ("to_rating",),
 }
-_FRACTIONS = ("default_rate", "pd", "lgd", "lgd_sd")
+FRACTIONS = ("default_rate", "pd", "lgd", "lgd_sd")
 _CURRENCIES = ("usd", "eur", "gbp", "chf", "jpy")
 
 
@@ -40,6 +40,7 @@ class Files:
     def __init__(self, options: Options) -> None:
         self._options, self._unused = options, dict(options.columns)
         self._seen: list[str] = []
+        self._ratings: dict[str, str] = {}
         self.sources: dict[str, str] = {}
         self.notes: list[str] = []
 
@@ -56,31 +57,52 @@ class Files:
         table.index = pandas.RangeIndex(1, len(table) + 1)
         self._seen += list(table.columns)
         dated = [name for name, kind in table.dtypes.items() if isinstance(kind, pandas.PeriodDtype)]
-        for ours in NAMES:
+        for ours in {**NAMES, **self._options.columns}:
             table = self._named(table, ours, dated if ours == "period" else [], role)
-        for name in {"rating", "rating_from", "rating_to"} & set(table.columns):
-            table[name] = table[name].map(lambda v: v if isinstance(v, str) else f"{v:.15g}", na_action="ignore")
+        for name in table.columns.intersection(["rating", "rating_from", "rating_to"]):
+            table[name] = table[name].map({label: self._rating(label) for label in table[name].dropna().unique()})
         if "period" in table and role != "portfolio":
             periods = as_periods(column(table, "period").labels())
             table["period"] = table["period"] if periods is None else periods
         return table
+
+    def _rating(self, label: str | float) -> str:
+        """A rating as text, in the case in which it was first seen: bb is not a grade beside BB."""
+        text = label if isinstance(label, str) else f"{label:.15g}"
+        return self._ratings.setdefault(text.casefold(), text)
 
     def _named(self, table: pandas.DataFrame, ours: str, others: list[str], role: str) -> pandas.DataFrame:
         theirs = self._options.columns.get(ours)
         if theirs in table.columns:
             self._unused.pop(ours, None)
         else:
-            known = [ours, *NAMES[ours], *others]
-            suffixes = ("pct", "in_pct", "percent") if ours in _FRACTIONS else _CURRENCIES * (ours == "exposure")
+            known = [ours, *NAMES.get(ours, ()), *others]
+            suffixes = ("pct", "in_pct", "percent") if ours in FRACTIONS else _CURRENCIES * (ours == "exposure")
             known += [f"{name}_{suffix}" for name in known for suffix in suffixes]
             theirs = next((name for name in known if name in table.columns), None)
-        if theirs is None or theirs == ours:
+        if theirs is None:
             return table
-        table = table.drop(columns=ours, errors="ignore").rename(columns={theirs: ours})
-        if ours in _FRACTIONS and theirs.endswith(("_pct", "_percent")):
+        if theirs != ours:
+            table = table.drop(columns=ours, errors="ignore").rename(columns={theirs: ours})
+        if ours in FRACTIONS and self._in_percent(table, ours, theirs, role):
             table[ours] = column(table, ours).floats() / 100
             self.notes.append(f"Column {theirs!r} of the {role} is read as {ours}, in percent.")
         return table
+
+    def _in_percent(self, table: pandas.DataFrame, ours: str, theirs: str, role: str) -> bool:
+        if ours in self._options.percent or not theirs.endswith(("_pct", "_percent")):
+            return ours in self._options.percent
+        if (column(table, ours).floats() > 1).any():
+            return True
+        if ours.startswith("lgd"):  # no book loses at most 1% of every defaulted loan
+            self.notes.append(f"Column {theirs!r} of the {role} is never above 1, so it is read as fractions.")
+            return False
+        if Path(self._options.files[role]).suffix.lower().startswith(".xls"):
+            raise DataError(
+                f"Column {theirs!r} of the {role} is never above 1. If it is in percent, pass --percent {ours}. "
+                "If its cells are only formatted as percent, they hold fractions: take the % out of its name."
+            )
+        return True
 
     def check_mapping(self) -> None:
         for theirs in self._unused.values():

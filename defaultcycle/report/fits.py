@@ -52,9 +52,25 @@ def _vasicek(inputs: Inputs, _earlier: Fits) -> Fit:
     return Fit(_model(VasicekFit, inputs), "an average period, with a normal factor", _on_portfolio(inputs))
 
 
+def _at_constant_mix(inputs: Inputs, long_run: pandas.Series) -> pandas.DataFrame:
+    """The pooled history, rescaled so that a drift towards worse grades does not pass for a bad cycle."""
+    history, data = (
+        inputs.history.loc[long_run.index],
+        pooled(inputs.history).drop(columns="recession", errors="ignore"),
+    )
+    if "rating" not in history:
+        return data
+    size = history["obligors"] if inputs.counts else pandas.Series(1.0, history.index)
+    expected = (size * long_run).groupby(history["period"]).sum() / size.groupby(history["period"]).sum()
+    riskier = (expected / expected.mean()).reindex(data.index)
+    if inputs.counts:
+        return data.assign(obligors=(data["obligors"] * riskier).round().clip(lower=data["defaults"]))
+    return data.assign(default_rate=data["default_rate"] / riskier)
+
+
 def _autoregression(inputs: Inputs, earlier: Fits) -> Fit:
     """ProbitAR takes one series. So grades are pooled, and each loan's long-run PD moves with the pool."""
-    data = pooled(inputs.history).drop(columns="recession", errors="ignore").join(inputs.regressors, how="outer")
+    data = _at_constant_mix(inputs, earlier["VasicekFit"].results.predict()).join(inputs.regressors, how="outer")
     formula = f"{'defaults' if inputs.counts else 'default_rate'} ~ {' + '.join(inputs.terms) or 1}"
     model = ProbitAR.from_formula(formula, data, obligors="obligors" if inputs.counts else None)
     results, losses = model.fit(method="mle" if inputs.counts else "two-step"), _on_portfolio(inputs)

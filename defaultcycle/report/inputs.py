@@ -131,8 +131,8 @@ def _regressors(
     if scenario is not None:
         if not terms:
             raise DataError(
-                "The scenario has no regressor to act on. Give the same columns in the history or in --macro, "
-                "and choose among them with --regressors."
+                f"The scenario has no regressor to act on. It has {listing(scenario.columns)}; the macro data and the "
+                f"history have {listing(known.columns) or 'none'}. Match them with --column; choose with --regressors."
             )
         need(scenario, "scenario", *names)
         scenario = scenario[list(names)].rename(columns=names)
@@ -179,6 +179,12 @@ def gather(options: Options) -> Inputs:
     elif "rating" in history and "rating" not in book:
         history = pooled(history).reset_index()
         notes.append("The portfolio has no rating or pd column, so the history's grades are pooled.")
+    if "pd" not in book and (unused := [name for name in book.columns if "pd" in name.split("_")]):
+        notes.append(f"PDs come from the history. To use the portfolio's own, pass --column pd={unused[0]}.")
+    if kind(_periods(history)) != "annual":
+        notes.append(
+            f"The history is {kind(_periods(history))}, so PDs and losses are for one such period, not a year."
+        )
     if "lgd" not in book:
         notes.append("The portfolio has no lgd column, so a default loses the whole exposure.")
     return Inputs(history, book, economy, *regressors, migrations, dict(sorted(sources.items())), notes)

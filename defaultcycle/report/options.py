@@ -14,5 +14,6 @@ class Options:
     steps: int | None
     regressors: list[str] | None
     columns: dict[str, str] = field(default_factory=dict)
+    percent: list[str] = field(default_factory=list)
     reading: dict[str, Any] = field(default_factory=dict)
     command: str = ""

@@ -38,6 +38,13 @@ def figure(value: Any) -> str:
     return f"{number:.6f}" if 1e-4 <= abs(number) < 0.01 else f"{number:.3e}"
 
 
+def money(amounts: pandas.DataFrame) -> pandas.DataFrame:
+    """Amounts as text, all with the decimals that give the typical one five digits."""
+    positive = amounts.to_numpy()[amounts.to_numpy() > 0]
+    decimals = max(4 - int(np.floor(np.log10(np.median(positive)))), 0) if len(positive) else 0
+    return amounts.map(lambda amount: "n/a" if np.isnan(amount) else f"{amount:,.{decimals}f}")
+
+
 def brief(amount: float, digits: int = 3) -> str:
     """An amount of money in a few characters: 16.7m."""
     amount = float(f"{amount:.{digits}g}")

@@ -63,6 +63,20 @@ def _first(start: Any, periods: pandas.Index) -> int:
     return first
 
 
+def _check_delay(model: Model, delay: int) -> None:
+    """Refuse a regressor made of recession flags that would not have been dated yet."""
+    sample, probit = model._sample, isinstance(model, ProbitRecession)
+    flags = {"recession", sample.response.name if probit else sample.options.get("recession", sample.response).name}
+    needed = delay if probit else delay + 1 - getattr(model, "exog_lag", 0)
+    for name in sample.design.variables:
+        is_flag = name in flags and (probit or name != sample.response.name)
+        if delay and is_flag and sample.design.least_lag(name) < needed:
+            raise DataError(
+                f"With delay={delay} the regressor {name!r} would not have been known in time. "
+                f"Use lag({name}, {needed}), or delay=0."
+            )
+
+
 def _score(table: pandas.DataFrame, alpha: float, level: float) -> dict[str, float]:
     """The scores; their columns are added to `table`."""
     observed = table["observed"]
@@ -125,6 +139,7 @@ def backtest(
     alpha, level = float(scalar("alpha", alpha).levels()), float(scalar("level", level).levels())
     levels, fixed_seed = np.array([alpha / 2, 1 - alpha / 2, level]), int(np.random.default_rng(seed).integers(2**63))
     window = Window(model, fit_options, whole_number("delay", delay, 0), levels, uncertainty, fixed_seed)
+    _check_delay(model, window.delay)
     periods = targets(model)
     periods = periods[calendar.clock(periods) >= _first(start, periods)]
     outcomes = list(run(window, calendar.clock(periods).tolist(), executor, "Backtest"))

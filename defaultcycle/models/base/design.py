@@ -47,10 +47,9 @@ class Design(ABC):
     def arguments(self, keep: Array | slice) -> dict[str, Any]:
         """The constructor's arguments for some of the rows."""
 
-    @property
-    def current(self) -> list[str]:
-        """The variables that are read at their own date, and not only through `lag`."""
-        return self.variables
+    def least_lag(self, name: str) -> int:
+        """How many periods back the latest value of a variable is that a row's regressors read."""
+        return 0
 
     def table(self, new: Any) -> pandas.DataFrame:
         """New data as a DataFrame."""

@@ -49,14 +49,16 @@ def _shifts(time: Array | None, keys: list[Array]) -> dict[str, Callable[..., An
 
 
 def _mentions(node: ast.AST, inside: tuple[str, ...] = ()) -> list[tuple[str, tuple[str, ...]]]:
-    """The names in an expression that are not called, each with the functions that enclose it."""
+    """The names in an expression that are not called, each with the functions around it; lag(x, k) is k lags."""
     if isinstance(node, ast.Name):
         return [(node.id, inside)]
     children = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
         if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return [(str(node.args[0].value), inside)]
-        children, inside = children[1:], (*inside, node.func.id)
+        back = [*node.args[1:], *(keyword.value for keyword in node.keywords)][:1] if node.func.id == "lag" else []
+        times = back[0].value if back and isinstance(back[0], ast.Constant) and isinstance(back[0].value, int) else 1
+        children, inside = children[1:], (*inside, *[node.func.id] * min(times, 10_000))
     return [found for child in children for found in _mentions(child, inside)]
 
 
@@ -96,9 +98,8 @@ class FormulaDesign(Design):
                 raise absent(name, self.frame.columns, "the data")
         return found
 
-    @property
-    def current(self) -> list[str]:
-        return list(dict.fromkeys(name for name, inside in self._right if "lag" not in inside))
+    def least_lag(self, name: str) -> int:
+        return min(inside.count("lag") for found, inside in self._right if found == name)
 
     def _is_text(self, name: str) -> bool:
         """Whether a column holds labels. Text that is mostly numbers does not: it would turn into dummies."""
@@ -176,12 +177,49 @@ class FormulaDesign(Design):
         if not self._info.factor_infos:
             return np.ones((size, 1))
         (built,) = self._guarded(lambda: patsy.build_design_matrices([self._info], namespace, return_type="dataframe"))
-        return np.array(built.reindex(range(size)), dtype=float)
+        exog = np.array(built.reindex(range(size), fill_value=0), dtype=float)
+        for term, columns in self._info.term_slices.items() if len(built) < size else ():
+            for factor in term.factors:  # patsy drops an incomplete row whole; mark only the terms at fault
+                exog[pandas.isna(self._factor(factor, namespace)).reshape(size, -1).any(axis=1), columns] = np.nan
+        return exog
+
+    def _factor(self, factor: Any, namespace: dict[str, Any]) -> Array:
+        found = self._guarded(lambda: factor.eval(self._info.factor_infos[factor].state, namespace))
+        return np.asarray(found.data if hasattr(found, "contrast") else found, dtype=object)
+
+    @cached_property
+    def _entangled(self) -> str | None:
+        """A term whose value in a row depends on which other rows there are, as np.mean(x) does."""
+        history, size = self.history, len(self.rows)
+        if all(factor.code in self.variables for factor in self._info.factor_infos):
+            return None
+        time = np.arange(size) if self._time is None else self._time
+        whole = self._build(self._namespace(history, time), size)
+        early = np.flatnonzero(time <= np.median(time))[::-1]
+        extremes = history.assign(**{name: history[name] * 1.01 for name in history if name not in self.keys})
+        trials = [
+            (history.iloc[early], time[early], early),
+            (pandas.concat([history, extremes]), np.append(time, time + np.ptp(time) + 1), np.arange(size)),
+        ]
+        for values, when, rows in trials:
+            try:
+                again = self._build(self._namespace(values.reset_index(drop=True), when), len(values))[: len(rows)]
+            except DataError:  # such as a made-up value that is no level of a category
+                continue
+            changed = ~np.isclose(again, whole[rows], rtol=1e-10, atol=0, equal_nan=True)
+            if changed.any():
+                return self.names[int(np.argmax(changed.any(axis=0)))]
+        return None
 
     def matrix(self, new: pandas.DataFrame, time: Array | None, where: str) -> Array:
+        if self._entangled is not None:
+            raise DataError(
+                f"The term {self._entangled!r} depends on the other rows, so it would mean something else in {where}. "
+                "Use center(), standardize() or lag(), or compute the column beforehand."
+            )
         values = pandas.DataFrame(index=range(len(new)))
         for name in self.variables:
-            given = name in new.columns or name in new.index.names or name in self.current
+            given = name in new.columns or name in new.index.names or self.least_lag(name) == 0
             read = self._read(new, name, where) if given else np.full(len(new), np.nan)
             values[name] = pandas.Series(read, dtype=read.dtype)
         self._check_levels(values, new.index)
@@ -195,8 +233,7 @@ class FormulaDesign(Design):
     def _check_levels(self, values: pandas.DataFrame, rows: pandas.Index) -> None:
         for factor, info in self._info.factor_infos.items():
             if info.type == "categorical" and not any(shift + "(" in factor.code for shift in _SHIFTS):
-                found = self._guarded(lambda f=factor, i=info: f.eval(i.state, dict(values.items())))  # type: ignore[misc]
-                labels = pandas.Series(np.asarray(getattr(found, "data", found), dtype=object))
+                labels = pandas.Series(self._factor(factor, dict(values.items())))
                 unseen = np.asarray(labels.notna() & ~labels.isin(info.categories))
                 name = next((name for name in self.keys if name in factor.code), factor.code)
                 Column(name, labels.to_numpy(), rows).refuse(unseen, f"the fit saw only {listing(info.categories)}")

@@ -114,7 +114,8 @@ class Model(LikelihoodModel):  # type: ignore[misc]
     def _current(self) -> list[str]:
         """The columns that a forecast of a period needs from that very period, other than who is in the portfolio."""
         sample = self._sample
-        values = {name: sample.design.history[name].to_numpy()[sample.position] for name in sample.design.current}
+        current = [name for name in sample.design.variables if sample.design.least_lag(name) == 0]
+        values = {name: sample.design.history[name].to_numpy()[sample.position] for name in current}
         if "rho_by" in sample.options:
             values[sample.options["rho_by"].name] = sample.option("rho_by").values
         shared = [name for name, v in values.items() if len(distinct(sample.period, v)[1]) == len(sample.periods)]

@@ -80,7 +80,7 @@ class Problem:
         value, gradient, exact = self.evaluate(x)
         hessian = exact if exact is not None else curvature if curvature is not None else self.hessian(x)
         movable = np.ones(len(x), dtype=bool) if fixed is None else ~fixed
-        gain, fresh = np.inf, curvature is None
+        gain, fresh, creeping = np.inf, curvature is None, 0
         for _ in range(400):
             if exact is None:
                 hessian = -_inverse(-_inverse(hessian))
@@ -111,7 +111,10 @@ class Problem:
                 fresh = False
             elif not (fresh and stalled) and gain > 1e-7:
                 hessian, fresh, stalled = self.hessian(trial), True, False
+            creeping = creeping + 1 if exact is None and new_value - value < 1e-7 else 0
             x, value, gradient = trial, new_value, new_gradient
+            if creeping > 6:  # along a ridge so flat that where on it no longer matters
+                return Optimum(x, value, hessian, gain < 1e-3)
             if stalled:
                 break
         return Optimum(x, value, hessian, gain < 1e-5)

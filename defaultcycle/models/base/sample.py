@@ -75,6 +75,12 @@ class Sample:
         if bad.any():
             row = self.position[np.argmax(bad)]
             name = self.design.culprit(self.design.history.iloc[row], self.regressors[row])
+            for variable in self.design.variables if self.design.lagged and name not in self.design.variables else ():
+                found = self.take(Column(variable, self.design.history[variable].to_numpy(), None))
+                begun = np.maximum.accumulate(~found.missing())
+                found.refuse(found.missing() & begun & (np.arange(len(bad)) <= np.argmax(bad)), remedy)
+            if name not in self.design.variables:
+                remedy = "the term has no finite value there; look for a log of 0 or less, or a lag across a gap"
             values = self.regressors[:, self.design.names.index(name)] if name in self.design.names else np.nan
             self.take(Column(name, np.broadcast_to(values, len(self.time)), None)).refuse(bad, remedy)
 
@@ -167,8 +173,8 @@ class Sample:
             found = new.index if not self.shared and new.index.dtype.kind in "iu" else None
         if found is not None and self.dated and found.freq != self.time.freq:
             raise DataError(
-                f"The new data's periods ({found[0]}) are {calendar.kind(found)}, but the fit's are "
-                f"{calendar.kind(self.time)} ({self.time[0]}). Convert them first."
+                f"The new data's periods ({found[0]}) are {calendar.kind(found)} ({found.freqstr}), but the fit's are "
+                f"{calendar.kind(self.time)} ({self.time.freqstr}). Convert them first."
             )
         return found
 

@@ -202,6 +202,10 @@ class RegimeImpliedCorrelation(Model):
             design | {"exog": exog}, {k: v for k, v in options.items() if k != "rating_from"}, settings
         )
 
+    def predict(self, params: Any = None, exog: Any = None, *, start: Any = None) -> Any:
+        """Not for the model itself: call `fit` first, even on given matrices."""
+        raise TypeError("predict belongs to the results: call .fit() first, also after from_matrices.")
+
     def fit(self) -> RegimeImpliedCorrelationResults:
         """Estimate every probability by its share of the observations, which is maximum likelihood."""
         transitions, warnings = self._transitions, []

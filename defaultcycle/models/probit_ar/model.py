@@ -21,7 +21,7 @@ from defaultcycle.models.probit_ar.results import ProbitARResults
 from defaultcycle.models.probit_ar.series import LatentSeries, ProbitSeries
 from defaultcycle.tables.columns import choice, whole_number
 
-_MAX_PARTIAL = 0.9995
+_MAX_PARTIAL = 0.995
 _LEAST_SIGMA = 1e-5
 
 

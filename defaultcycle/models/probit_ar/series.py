@@ -114,7 +114,12 @@ class LatentSeries:
         """For order 1: each probit's mean and standard deviation, and the correlations of neighbours."""
         ar, (mean, total, known) = self.series.split(params)[1].sum(), self._prior(params)
         sd = np.sqrt(total / (1 - ar**2) - autoregression.propagate(np.array([ar**2]), known))
-        return mean, sd, ar * sd[:-1] / sd[1:]
+        # As sigma2 goes to 0 the unknown start persists exactly, and no grid resolves a step without noise. So noise
+        # that is below half a percent of a probit's variance given its own count is raised to that.
+        noise, least = (total - known[1:]) / sd[1:] ** 2, 0.005 / (1 + self.cohorts.empirical[1][1:] * sd[1:] ** 2)
+        raised = noise.real < np.minimum(least.real, 1 - ar.real**2) * (1 - 1e-9)
+        floor = np.where(least.real < 1 - ar.real**2, least, 1 - ar**2)
+        return mean, sd, np.where(raised, np.sign(ar.real) * np.sqrt(1 - floor), ar * sd[:-1] / sd[1:])
 
     def _filter(self, params: Array) -> Filtered:
         mean, sd, phi = self._chain(params)

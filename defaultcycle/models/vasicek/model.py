@@ -21,7 +21,7 @@ from defaultcycle.models.vasicek.moments import MAX_RHO, clustered, match_moment
 from defaultcycle.models.vasicek.results import VasicekFitResults
 from defaultcycle.tables.columns import choice, distinct, show, whole_number
 
-_MAX_AR = 0.9995
+_MAX_AR = 0.995
 _MAX_SIGMA = float(np.sqrt(MAX_RHO / (1 - MAX_RHO)))
 
 

@@ -29,17 +29,36 @@ def looks_like_date(text: str) -> bool:
 
 
 def _with_centuries(texts: list[str]) -> list[str]:
-    """Two-digit years in the centuries that keep them closest together and end by 2049."""
+    """Two-digit years in the centuries that keep them closest together and end by 2068."""
     found = [_NUMERIC.fullmatch(text) or _SHORT_YEAR.fullmatch(text) for text in texts]
     short = {at: m for at, m in enumerate(found) if m and len(m.groups()[-1]) == 2}
     if not short:
         return texts
     years = np.unique([int(m.groups()[-1]) for m in short.values()])
     last = int(years[np.argmax(np.diff(years, append=years[0] + 100))])
-    last += 2000 if last < 50 else 1900
+    last += 2000 if last < 69 else 1900
     texts = list(texts)
     for at, m in short.items():
         texts[at] = f"{m.string[: m.start(len(m.groups()))]}{last - (last - int(m.groups()[-1])) % 100}"
+    return texts
+
+
+def _by_name(name: str, texts: list[str]) -> list[str]:
+    """Forms that look like something else: fiscal years 2008/09, quarters 2020-2, and dates 20-03-31."""
+    pairs = [m for text in texts if (m := re.fullmatch(r"(\d{4})[-/.](\d\d?|\d{4})", text))]
+    if len(pairs) == len(texts):
+        if all(len(m[2]) > 1 and (int(m[1]) + 1 - int(m[2])) % 100 == 0 for m in pairs) and (
+            len(pairs) > 1 or name == "year"
+        ):
+            return [m[1] for m in pairs]
+        if name == "quarter" and {2} <= {int(m[2]) for m in pairs} <= {1, 2, 3, 4}:
+            return [f"{m[1]}Q{int(m[2])}" for m in pairs]
+    triples = [m for text in texts if (m := re.fullmatch(r"(\d\d)-(\d\d)-(\d\d)", text))]
+    if len(triples) == len(texts) > 2:
+        with contextlib.suppress(ValueError):
+            days = np.array([f"{20 if int(m[1]) < 69 else 19}{m[0]}" for m in triples], dtype="datetime64[D]")
+            if _is_regular(days):
+                return [str(day) for day in days]
     return texts
 
 
@@ -82,6 +101,8 @@ def periods_of(column: RawColumn, dayfirst: bool | None, named: bool) -> pandas.
         looks_like_date(_plain(text)) if named else looks_like_date(text) and not text.replace(".", "", 1).isdigit()
         for text in start
     ]
+    if named and start and all(re.fullmatch(r"\d{4}[-/](\d\d|\d{4})", text) for text in start):
+        dated = [looks_like_date(text) for text in _by_name(column.name, start)]
     if named and "date" in column.name and start and all(re.fullmatch(r"[2-5]\d{4}", text) for text in start):
         raise DataError(
             f"{column.place(0)}, a spreadsheet's serial number. Format the column as dates, and save again."
@@ -89,7 +110,9 @@ def periods_of(column: RawColumn, dayfirst: bool | None, named: bool) -> pandas.
     if not start or np.mean(dated) <= 0.5:
         return None
     known = [at for at, text in enumerate(column.texts) if text.lower() not in MISSING]
-    texts = _ordered(column, _with_centuries([_plain(column.texts[at]) for at in known]), known, dayfirst)
+    texts = _ordered(
+        column, _with_centuries(_by_name(column.name, [_plain(column.texts[at]) for at in known])), known, dayfirst
+    )
     kinds = [(spelt(text) or (None,))[0] for text in texts]
     usual = max(set(kinds) - {None}, key=kinds.count, default="")
     if odd := [at for at, kind in zip(known, kinds) if kind != usual]:
@@ -109,5 +132,6 @@ def joined(columns: dict[str, RawColumn]) -> tuple[list[str], RawColumn] | None:
     year, rest, *day = (
         pandas.Series(columns[name].labels(), columns[name].cells.index, dtype=object) for name in names
     )
+    year = year.where(year.notna() | rest.isna(), year.dropna().reindex(year.index, method="ffill"))  # merged cells
     text = year + ("Q" + rest.str.lstrip("Qq") if part == "quarter" else "-" + rest)
     return names, RawColumn("period", text + "-" + day[0] if day else text)

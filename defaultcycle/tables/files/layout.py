@@ -1,19 +1,21 @@
 """Where the table is among a file's cells: under titles, above notes, and between blank rows."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas
 
-from defaultcycle.errors import DataError
+from defaultcycle.errors import DataError, warn
 from defaultcycle.tables.files.dates import looks_like_date
-from defaultcycle.tables.files.names import USUAL, snake_case
+from defaultcycle.tables.files.names import DATES, USUAL, is_label, snake_case
 from defaultcycle.tables.files.values import MISSING, number_parts
 
-_PERCENT = ("pct", "in_pct", "percent", "in_percent")
-_NOTE = re.compile(r"(sources?|notes?|quelle|anmerkung(en)?)\b\s*(:|$)|[#*©]+\s", re.IGNORECASE)
+_PERCENT = re.compile(r"%|\bper ?cent", re.IGNORECASE)
+_UNITS = re.compile(r"\W*(units?|einheit)\W*", re.IGNORECASE)
+_NOTE = re.compile(r"(sources?|notes?|quelle|anmerkung(en)?)\s*:|[^:]*:$", re.IGNORECASE)
 
 
 def is_data(cell: Any) -> bool:
@@ -50,48 +52,61 @@ class Layout:
             raise DataError(f"header={line} is not among its first {len(head)} rows, counted from 1.")
         else:
             at = line - 1
+        names = [snake_case(cell) for cell in cells[at]]
+        typed = typed[[not is_label(names[column]) for column in typed]]
+        dated = 0 in typed and (names[0] in DATES or any(_is_spelt_date(cell) for cell in cells[body, 0]))
         start = at + 1
-        # Between the header and the data may stand rows of units or other descriptions.
-        for row in range(start, start + int(np.argmax(votes[start:] > 0)) if start < len(head) else 0):
-            if filled[row, 0] and not (votes[row] < 0 and 0 in typed and not str(cells[row, 0])[0].isdigit()):
+        for row in range(start, len(head)):  # between the header and the data may stand units or other descriptions
+            label = str(cells[row, 0])
+            units = not data[row].any() and (not label or _UNITS.fullmatch(label))
+            if not (units or (dated and votes[row] < 0 and not label[:1].isdigit())) or not (votes[row:] > 0).any():
                 break
             start = row + 1
-        in_percent = np.vectorize(lambda c: snake_case(c) in _PERCENT, otypes=[bool])(cells[at + 1 : start]).any(axis=0)
-        return cls([f"{name} %" if unit else name for name, unit in zip(cells[at], in_percent)], start, typed.tolist())
+        in_percent = [any(_PERCENT.search(str(cell)) for cell in column) for column in cells[at + 1 : start].T]
+        header = [f"{name} %" if unit and "%" not in str(name) else name for name, unit in zip(cells[at], in_percent)]
+        return cls(header, start, typed.tolist())
 
     def rows(self, body: pandas.DataFrame) -> pandas.DataFrame:
         """`body` without blank rows, comments, repeats of the header, and the notes at its end."""
-        first = int(np.argmax([cell != "" for cell in self.header]))
         probe = body[self.typed[-1] if self.typed else len(self.header) - 1]
-        # Only rows without a number in one numeric column can be any of these.
-        suspects = body[probe.isna()] if probe.dtype.kind in "iuf" else body[_without_digit(probe)]
-        dropped, notes = [], []
-        for line, *row in suspects.itertuples():
-            cells = ["" if pandas.isna(cell) else cell.strip() if isinstance(cell, str) else cell for cell in row]
+        # Only rows without a number in one numeric column can be blank, comments or headers.
+        dropped = []
+        for line, cells in _cells(body[probe.isna() if probe.dtype.kind in "iuf" else _without_digit(probe)]):
             filled = [cell for cell in cells if cell != ""]
-            if (
-                not filled
-                or cells[: len(self.header)] == self.header
-                or (len(filled) == 1 and str(filled[0]).startswith("# "))
-            ):
+            comment = len(filled) == 1 and str(filled[0]).startswith("# ")
+            if not filled or comment or cells[: len(self.header)] == self.header:
                 dropped.append(line)
-            elif not any(is_data(cells[at]) for at in self.typed[:1]) or _NOTE.match(str(filled[0])):
-                notes.append((line, filled))
-        body, gaps, candidates = body.drop(dropped) if dropped else body, set(dropped), dict(notes)
-        end = len(body)
-        while end and (body.index[end - 1] in candidates or _NOTE.match(str(body.iloc[end - 1, first]).strip())):
-            end -= 1
-        for at in range(end, len(body)):
-            line, filled = body.index[at], candidates.get(body.index[at], ["Note:"])
-            prose = len(str(filled[0]).split()) > 3 or str(filled[0]).endswith(":") or _NOTE.match(str(filled[0]))
-            alone = len(filled) == 1 and len(self.header) > 1
-            if (
-                (prose and (self.typed or alone))
-                or (line - 1 in gaps and (self.typed or alone))
-                or (alone and first in self.typed)
-            ):
-                return body.iloc[:at]
-        return body
+        body = body.drop(dropped) if dropped else body
+        return body.iloc[: self._end(body, set(dropped))]
+
+    def _end(self, body: pandas.DataFrame, gaps: set[int]) -> int:
+        """Where the notes begin: in the last rows without data, at the first that is set apart or reads as prose."""
+        first, end = int(np.argmax([cell != "" for cell in self.header])), len(body)
+        terse = not any(" " in str(cell).strip() for cell in body[first].iloc[: max(min(len(body) - 3, 50), 2)])
+        for at, (line, cells) in zip(range(len(body) - 1, 0, -1), _cells(body.iloc[::-1].iloc[:200])):
+            filled, apart = [cell for cell in cells if cell != ""], line - 1 in gaps
+            label, alone = str(filled[0]), len(filled) == 1 and len(self.header) > 1
+            if _NOTE.match(label):
+                end = at
+            elif any(is_data(cells[column]) for column in self.typed[:1]):
+                if not (apart and terse and len(gaps) < 4 and len(label.split()) > 2):
+                    break
+                warn(f"Line {line}, {label!r}, stands apart from the table and is left out as a note.")
+                end = at
+            elif not self.typed and not alone:
+                break
+            elif apart or len(label.split()) > 3 or (alone and (first in self.typed or not label[0].isalnum())):
+                end = at
+        return end
+
+
+def _cells(rows: pandas.DataFrame) -> Iterator[tuple[int, list[Any]]]:
+    for line, *row in rows.itertuples():
+        yield line, ["" if pandas.isna(cell) else cell.strip() if isinstance(cell, str) else cell for cell in row]
+
+
+def _is_spelt_date(cell: Any) -> bool:
+    return isinstance(cell, str) and not cell.isdigit() and looks_like_date(cell)
 
 
 def _without_digit(values: pandas.Series) -> Any:
@@ -116,6 +131,11 @@ def _header_row(cells: Any, filled: Any, data: Any, is_record: Any, used: Any) -
         if (data | ~filled)[at].all() or (is_record[at] and filled[at, 0] and data[at, 0]):
             raise DataError(f"it has no header: line {at + 1} is data already. Add a row of names, or pass header=.")
         return at
+    # A blank row ends a preamble, if what follows it is as good a header and comes before any data.
+    for blank in np.flatnonzero(~filled.any(axis=1)):
+        later = candidates[candidates > blank]
+        if blank + 1 in later and not is_record[: blank + 1].any() and named[blank + 1].all():
+            candidates = later
     best = max(candidates, key=lambda at: (usual[at] > 0, named[at, 1:].sum(), -at))
     before = candidates[candidates < best + np.argmax(is_record[best:])]
     return int(max(before, key=lambda at: (usual[at] > 0, named[at, 1:].sum(), named[at].sum(), usual[at], at)))

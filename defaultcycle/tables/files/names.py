@@ -10,7 +10,7 @@ COUNTS = {"obligors", "defaults", "count"}
 NUMBERS = COUNTS | {"exposure", "ead", "pd", "lgd", "lgd_sd", "rho", "hazard", "default_rate", "recession"}
 DATES = (*TIME_NAMES, "as_of_date", "as_of", "reporting_date", "time", "datum", "jahr", "quartal", "monat")
 USUAL = {*NUMBERS, *DATES, "id", "rating", "sector", "rating_from", "rating_to"}
-_LABEL = re.compile(r"(^|_)(id|rating|grade|sector|name|code|account|country|region|segment)($|_)")
+_LABEL = re.compile(r"(^|_)(id|rating|grade|sector|name|code|account|country|region|segment)(_from|_to)?$")
 
 
 def is_label(name: str) -> bool:

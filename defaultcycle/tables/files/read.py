@@ -6,19 +6,18 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas
 
-from defaultcycle.errors import DataError, warn
+from defaultcycle.errors import DataError
 from defaultcycle.tables.columns import choice
 from defaultcycle.tables.files import dates
 from defaultcycle.tables.files.layout import Layout
-from defaultcycle.tables.files.names import DATES, snake_case
+from defaultcycle.tables.files.names import DATES, NUMBERS, is_label, snake_case
 from defaultcycle.tables.files.sources import Cells, open_cells
+from defaultcycle.tables.files.totals import without_totals
 from defaultcycle.tables.files.values import RawColumn, tidy
 
 _PLAIN = re.compile(r"(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d+)?)?")
-_TOTAL = re.compile(r"((grand |portfolio )?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
 def read_table(
@@ -79,11 +78,12 @@ def _columns(cells: Cells, layout: Layout, decimal: str | None, as_text: set[str
         """Whether pandas may be left to read the column's numbers."""
         start = [str(row[at]) for row in cells.head[layout.start :] if at < len(row)]
         sure = cells.delimiter == "," or decimal == "." or any(re.search(r"^0\.|\.(\d\d?|\d{4,})$", c) for c in start)
+        sure = sure and not (is_label(names[at]) and not all(map(str.isdigit, start)))
         return sure and decimal != "," and names[at] not in as_text and all(map(_PLAIN.fullmatch, start))
 
     if layout.start >= len(cells.head):
         raise DataError("it is empty: there is a header but no rows.")
-    body = _without_total(layout.rows(cells.body(layout.start, [at for at in layout.typed if is_plain(at)])))
+    body = without_totals(layout.rows(cells.body(layout.start, [at for at in layout.typed if is_plain(at)])))
     if len(body) == 0:
         raise DataError("it is empty: there is a header but no rows.")
     columns: dict[str, RawColumn] = {}
@@ -106,24 +106,6 @@ def _columns(cells: Cells, layout: Layout, decimal: str | None, as_text: set[str
     return columns
 
 
-def _without_total(body: pandas.DataFrame) -> pandas.DataFrame:
-    """Without a last row of totals, which would count everything twice. An obligor of that name stays."""
-    labels = [str(cell).strip() for cell in body.iloc[-1].dropna()] if len(body) > 1 else [""]
-    if not _TOTAL.fullmatch(labels[0]):
-        return body
-    for _, cells in body.items():
-        for mark in ".,":
-            try:
-                raw = RawColumn("", cells)
-                values = raw.numbers(mark, None) if raw.parts is not None else np.zeros(1)
-            except DataError:
-                continue
-            if values[-1] and np.isclose(np.nansum(values[:-1]), values[-1], rtol=1e-3):
-                warn(f"Line {body.index[-1]} holds the totals of the rows above it, and is left out.")
-                return body.iloc[:-1]
-    return body
-
-
 def _dates(columns: dict[str, RawColumn], dayfirst: bool | None) -> tuple[list[str], pandas.PeriodIndex | None]:
     """The periods, and the columns that they take the place of."""
     parts = None if {"date", "period"} & set(columns) else dates.joined(columns)
@@ -133,6 +115,12 @@ def _dates(columns: dict[str, RawColumn], dayfirst: bool | None) -> tuple[list[s
         if (periods := dates.periods_of(columns[name], dayfirst, name in DATES)) is not None:
             return [name], periods.rename("date" if name.startswith("column_") else name)
     return [], None
+
+
+def _without_unit(name: str, taken: Collection[str]) -> str:
+    """The name of a column whose values had percent signs, and so are fractions now."""
+    plain = re.sub(r"(_in)?_(pct|percent)$", "", name)
+    return name if plain in taken else plain
 
 
 def _table(
@@ -153,8 +141,10 @@ def _table(
         elif name in as_text or raw.parts is None:
             values[name] = raw.labels()
         else:
-            values[name] = raw
-            marks |= set(raw.marks)
+            values[_without_unit(name, columns) if raw.has_percent_signs else name] = raw
+            # Beside semicolons, a point in a code such as 47.11 says little about the amounts.
+            weak = delimiter == ";" and name not in NUMBERS and not any(text.startswith("0.") for text in raw.texts)
+            marks |= set(raw.marks) - ({"."} if weak else set())
     likely = next(iter(marks)) if len(marks) == 1 else "." if delimiter == "," and not marks else None
     values = {name: v.numbers(decimal, likely) if isinstance(v, RawColumn) else v for name, v in values.items()}
     return pandas.DataFrame(values, index=None if periods is None or periods.name in values else periods)

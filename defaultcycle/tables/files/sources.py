@@ -115,6 +115,18 @@ class _Text:
             ) from None
         return frame.set_axis(frame.index + self._ends[start] + 1)
 
+    def _check_quotes(self, frame: pandas.DataFrame) -> None:
+        """A quotation mark left open swallows whole rows into one cell."""
+        if b'"' not in self._data or self._data.count(b"\n") <= frame.index.max():
+            return
+        row = "[^\n]*".join([re.escape(self._separator)] * max(self._width - 1, 1))
+        for _, cells in frame.select_dtypes(object).items():
+            for line, cell in cells.items():
+                if isinstance(cell, str) and "\n" in cell and re.search(rf"{row}[^\n]*\n[^\n]*{row}", cell):
+                    raise DataError(
+                        f"a quotation mark in line {line} seems to be left open: its cell holds whole rows."
+                    )
+
     def _has_leading_zero(self) -> bool:
         codes = np.frombuffer(self._data, np.uint8)
         zeros = np.flatnonzero((codes[1:-1] == 48) & (codes[2:] - 48 < 10) & (codes[:-2] - 45 > 12))
@@ -123,6 +135,7 @@ class _Text:
     def body(self, start: int, plain: Collection[int]) -> pandas.DataFrame:
         plain = plain if len(self._data) > 2**20 else ()
         frame = self._parse(start, dtype={at: object for at in range(self._width) if at not in plain})
+        self._check_quotes(frame)
         # Whole numbers may turn out to be identifiers further down, and must then keep their digits.
         whole = [
             at

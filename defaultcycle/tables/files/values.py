@@ -47,7 +47,7 @@ def number_parts(text: str) -> Parts | None:
         return None
     signs, digits = match["before"] + match["sign"] + match["after"], match["digits"]
     marks = ".," if digits.isdigit() else "".join(mark for mark, form in _WITH_MARK.items() if form.fullmatch(digits))
-    if not marks or signs not in ("", "+", "-", "()"):
+    if not marks or (digits == "000" and text != digits) or signs not in ("", "+", "-", "()"):
         return None
     return Parts(signs in ("-", "()"), digits, int(match["exponent"] or 0) - 2 * len(match["percent"]), marks)
 
@@ -109,7 +109,9 @@ class RawColumn:
         return None if words else found
 
     def _is_identifier(self, text: str) -> bool:
-        """Whether some digits would not survive as a number."""
+        """Whether a number's text would not survive as a number: 007, or among labels 1.10 and 2-."""
+        if is_label(self.name) and not re.fullmatch(r"-?\d+(\.0)?", text):
+            return True
         return text.isdigit() and self.name not in NUMBERS and (len(text) > 15 or (len(text) > 1 and text[0] == "0"))
 
     def _share(self, positions: list[int]) -> float:
@@ -119,6 +121,10 @@ class RawColumn:
     def marks(self) -> dict[str, int]:
         """The decimal marks that some number proves, each with the first such number."""
         return {parts.marks: at for at, parts in reversed((self.parts or {}).items()) if len(parts.marks) == 1}
+
+    @property
+    def has_percent_signs(self) -> bool:
+        return any("%" in self.texts[at] for at in self.parts or ())
 
     def truths(self) -> Array | None:
         """True and false, or for a recession flag yes and no, as 1 and 0."""
@@ -149,7 +155,7 @@ class RawColumn:
         values = np.array([np.nan if isinstance(cell, str) else cell for cell in self._factorized[1]], dtype=float)
         values[list(parts)] = [p.value(mark or likely or ".") for p in parts.values()]
         bare = [at for at in parts if "%" not in self.texts[at] and values[at] != 0]
-        if bare and any("%" in self.texts[at] for at in parts):
+        if bare and self.has_percent_signs:
             raise DataError(f"{self.place(bare[0])}, while other rows have a percent sign. Write them all alike.")
         return tidy(self.spread(values, np.nan))
 
