@@ -188,9 +188,11 @@ def test_a_guessed_code_page_is_announced(read):
 
 
 def test_a_large_file_whose_surprises_come_late(read):
-    rows = "".join(f"{i + 1},{i}.25,{i % 7}\n" for i in range(80_000))
-    table = read("id,exposure,x\n" + rows + '007,"1,000.5",n/a\n\nSource: us\n')
-    assert table.iloc[[0, -1]].fillna(-1).to_numpy().tolist() == [["1", 0.25, 0], ["007", 1000.5, -1]]
+    rows = "".join(f"{i + 1},{i}.25,{i % 7},NA ,{i % 3}%,2020Q{1 + i % 4}\n" for i in range(140_000))
+    table = read("id,exposure,x,rating,pd,date\n" + rows + '007,"1,000.5",n/a,B,5%,2021Q1\n\nSource: us\n')
+    expected = [["1", 0.25, 0, "NA", 0, pd.Period("2020Q1")], ["007", 1000.5, -1, "B", 0.05, pd.Period("2021Q1")]]
+    assert table.iloc[[0, -1]].fillna({"x": -1}).to_numpy().tolist() == expected
+    assert read("id,exposure,x,rating,pd,date\n" + rows).id.dtype == np.int64
 
 
 def test_limits(read, monkeypatch):
@@ -244,3 +246,8 @@ def test_real_downloads(reference, name, first, last, column, value):
 def test_the_new_york_feds_probabilities(reference):
     table = dc.read_table(reference / "files" / "nyfed_allmonth.xls")
     assert_allclose(table.rec_prob[12:], special.ndtr(-0.5333 - 0.6330 * table.spread[:-12]), atol=2e-4)
+
+
+def test_a_long_row_where_pandas_starts_a_chunk(read):
+    with pytest.raises(dc.DataError, match="line 262146"):
+        read("id,exposure,x\n" + "a,1.5,x\n" * 2**18 + "a,1,500,x\n" + "a,1.5,x\n" * 9000)

@@ -185,7 +185,11 @@ def latent(_options):
 
 def files(_options):
     book = bank_book(1_000_000).round(6).assign(rating=np.resize(["A", "BB", "NR"], 1_000_000))
-    numbered = {"numbers and ratings": book, "with text ids": book.assign(id="L" + book.index.astype(str))}
+    numbered = {
+        "numbers and ratings": book,
+        "with text ids": book.assign(id="L" + book.index.astype(str)),
+        "with numeric ids": book.assign(id=book.index),
+    }
     with tempfile.TemporaryDirectory() as folder:
         for name, table in numbered.items():
             path = Path(folder, "book.csv")

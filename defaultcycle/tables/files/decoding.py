@@ -77,12 +77,9 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
         raise DataError(
             f"line {_line(data, error.start)} is not {encoding} text; name its encoding with encoding=."
         ) from None
-    if b"\0" in data[200:] and b"\0" not in data[:200]:
-        raise DataError(f"line {_line(data, data.index(0))} has a null character, so the file may be damaged.")
-    if (
-        b"\0" in data
-        or data.startswith(b"%PDF")
-        or data[:200].lstrip().lower().startswith((b"<?xml", b"<html", b"<!doc"))
-    ):
+    null = data.find(0)
+    if null >= 200:
+        raise DataError(f"line {_line(data, null)} has a null character, so the file may be damaged.")
+    if null >= 0 or data.startswith(b"%PDF") or data[:200].lstrip().lower().startswith((b"<?xml", b"<html", b"<!doc")):
         raise DataError("it is not a CSV, TSV, xlsx or xls file. Save it as one of those.")
     return data.rstrip(b"\x1a")

@@ -79,11 +79,11 @@ def _columns(cells: Cells, layout: Layout, decimal: str | None, as_text: set[str
         start = [str(row[at]) for row in cells.head[layout.start :] if at < len(row)]
         sure = cells.delimiter == "," or decimal == "." or any(re.search(r"^0\.|\.(\d\d?|\d{4,})$", c) for c in start)
         sure = sure and not (is_label(names[at]) and not all(map(str.isdigit, start)))
-        return sure and decimal != "," and names[at] not in as_text and all(map(_PLAIN.fullmatch, start))
+        return sure and decimal != "," and names[at] not in as_text and any(start) and all(map(_PLAIN.fullmatch, start))
 
     if layout.start >= len(cells.head):
         raise DataError("it is empty: there is a header but no rows.")
-    body = without_totals(layout.rows(cells.body(layout.start, [at for at in layout.typed if is_plain(at)])))
+    body = without_totals(layout.rows(cells.body(layout.start, [at for at in range(len(names)) if is_plain(at)])))
     if len(body) == 0:
         raise DataError("it is empty: there is a header but no rows.")
     columns: dict[str, RawColumn] = {}
@@ -147,4 +147,4 @@ def _table(
             marks |= set(raw.marks) - ({"."} if weak else set())
     likely = next(iter(marks)) if len(marks) == 1 else "." if delimiter == "," and not marks else None
     values = {name: v.numbers(decimal, likely) if isinstance(v, RawColumn) else v for name, v in values.items()}
-    return pandas.DataFrame(values, index=None if periods is None or periods.name in values else periods)
+    return pandas.DataFrame(values, index=None if periods is None or periods.name in values else periods, copy=False)

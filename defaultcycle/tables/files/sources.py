@@ -4,6 +4,7 @@ import csv
 import datetime
 import io
 import re
+import warnings
 import zipfile
 from collections.abc import Collection
 from itertools import groupby, islice
@@ -43,9 +44,15 @@ def open_cells(path: Path, sheet: str | int | None, encoding: str | None, delimi
 def _check_size(rows: int, columns: int) -> None:
     if rows > MAX_ROWS + _HEAD or columns > MAX_COLUMNS:
         raise DataError(
-            f"it has {rows:,} rows and {columns:,} columns; the limit is {MAX_ROWS:,} and {MAX_COLUMNS:,}. "
-            "Put identical rows together with a 'count' column."
+            f"it has {max(rows, columns):,} rows or columns; the limit is {MAX_ROWS:,} rows and {MAX_COLUMNS:,} "
+            "columns. Put identical rows together with a 'count' column."
         )
+
+
+def _count(data: bytes, character: str) -> int:
+    """As `bytes.count`, but several times faster."""
+    codes = np.frombuffer(data, np.uint8)
+    return sum(int(np.count_nonzero(codes[i : i + 2**18] == ord(character))) for i in range(0, len(codes), 2**18))
 
 
 def _split(text: str, delimiter: str) -> Any:
@@ -70,7 +77,8 @@ class _Text:
     def __init__(self, data: bytes, delimiter: str | None) -> None:
         if b"\n" not in data[: 2**20] or b"\r\r\n" in data[: 2**20]:
             data = re.sub(rb"\r+\n?", b"\n", data)
-        _check_size(data.count(b"\n"), 1)
+        self._line_ends = _count(data, "\n")
+        _check_size(self._line_ends, 1)
         if declared := re.match(rb'"?sep=(.)"?\r?\n', data):
             delimiter, data = delimiter or declared[1].decode(), b"\n" + data[declared.end() :]
         text = data[: 2**20].decode(errors="ignore")
@@ -104,7 +112,6 @@ class _Text:
                 skip_blank_lines=False,
                 keep_default_na=False,
                 na_values=[""],
-                low_memory=False,
                 **options,
             )
         except pandas.errors.ParserError as error:
@@ -117,10 +124,10 @@ class _Text:
 
     def _check_quotes(self, frame: pandas.DataFrame) -> None:
         """A quotation mark left open swallows whole rows into one cell."""
-        if b'"' not in self._data or self._data.count(b"\n") <= frame.index.max():
+        if b'"' not in self._data or self._line_ends <= frame.index.max():
             return
         row = "[^\n]*".join([re.escape(self._separator)] * max(self._width - 1, 1))
-        for _, cells in frame.select_dtypes(object).items():
+        for _, cells in frame.select_dtypes([object, "category"]).items():
             for line, cell in cells.items():
                 if isinstance(cell, str) and "\n" in cell and re.search(rf"{row}[^\n]*\n[^\n]*{row}", cell):
                     raise DataError(
@@ -128,13 +135,29 @@ class _Text:
                     )
 
     def _has_leading_zero(self) -> bool:
-        codes = np.frombuffer(self._data, np.uint8)
-        zeros = np.flatnonzero((codes[1:-1] == 48) & (codes[2:] - 48 < 10) & (codes[:-2] - 45 > 12))
-        return bool(np.isin(codes[zeros], [10, 32, 34, ord(self._separator)]).any())
+        everything = np.frombuffer(self._data, np.uint8)
+        for start in range(0, len(everything), 2**18):
+            codes = everything[start : start + 2**18 + 2]
+            zeros = np.flatnonzero((codes[1:-1] == 48) & (codes[2:] - 48 < 10) & (codes[:-2] - 45 > 12))
+            if np.isin(codes[zeros], [10, 32, 34, ord(self._separator)]).any():
+                return True
+        return False
 
     def body(self, start: int, plain: Collection[int]) -> pandas.DataFrame:
-        plain = plain if len(self._data) > 2**20 else ()
-        frame = self._parse(start, dtype={at: object for at in range(self._width) if at not in plain})
+        large = len(self._data) > 2**20
+        plain = plain if large else ()
+        # A large file's repeated labels are read once each.
+        few = [len({"".join(row[at : at + 1]) for row in self.head[start:]}) < _HEAD / 2 for at in range(self._width)]
+        types = {at: "category" if large and few[at] else object for at in range(self._width) if at not in plain}
+        # Parsing in chunks is twice as fast. It is safe only if they all find the same types, and if no row is too
+        # long: pandas 2 cuts the first row of a chunk short without a word.
+        lines = self._line_ends + (not self._data.endswith(b"\n"))
+        even = large and self._separator.isascii() and _count(self._data, self._separator) == lines * (self._width - 1)
+        try:
+            with warnings.catch_warnings(action="error", category=pandas.errors.DtypeWarning):
+                frame = self._parse(start, dtype=types, low_memory=even)
+        except (pandas.errors.DtypeWarning, TypeError):
+            frame = self._parse(start, dtype=types, low_memory=False)
         self._check_quotes(frame)
         # Whole numbers may turn out to be identifiers further down, and must then keep their digits.
         whole = [
@@ -143,9 +166,7 @@ class _Text:
             if frame[at].dtype.kind in "iuf" and not any("." in "".join(r[at : at + 1]) for r in self.head[start:])
         ]
         if whole and (self._has_leading_zero() or frame[whole].max().max() >= 1e15):
-            frame = self._parse(
-                start, dtype={at: object for at in range(self._width) if at not in plain or at in whole}
-            )
+            frame = self._parse(start, dtype=types | dict.fromkeys(whole, object), low_memory=False)
         return frame
 
 

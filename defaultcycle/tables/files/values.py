@@ -1,6 +1,5 @@
 """Numbers as they are written: with decimal commas, thousands separators, currency and percent signs."""
 
-import contextlib
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -66,9 +65,13 @@ class RawColumn:
     name: str
     cells: pandas.Series
 
+    @property
+    def _is_coded(self) -> bool:
+        return isinstance(self.cells.dtype, pandas.CategoricalDtype)
+
     @cached_property
     def _factorized(self) -> tuple[Array, list[Any]]:
-        codes, values = pandas.factorize(self.cells.to_numpy(dtype=object))
+        codes, values = pandas.factorize(self.cells.array if self._is_coded else self.cells.to_numpy(dtype=object))
         return codes, values.tolist()
 
     @cached_property
@@ -160,18 +163,26 @@ class RawColumn:
         return tidy(self.spread(values, np.nan))
 
     def labels(self) -> Array:
-        cells = self.cells.to_numpy(dtype=object)
-        with contextlib.suppress(TypeError):  # one search of all the text shows that a clean column needs no work
-            whole = "\n" + "\n".join(cells.tolist()) + "\n"
-            if whole.isascii() and not any(flaw in whole for flaw in (" \n", "\t", '="', "\n.\n", "/a", "/A", "\n ")):
-                return np.asarray(cells)
+        if not self._is_coded and _is_clean(cells := self.cells.to_numpy(dtype=object)):
+            return np.asarray(cells)
         values = np.array(self.texts, dtype=object)
         short = [at for at, text in enumerate(self.texts) if len(text) < 5 and text.lower() in _BLANK]
         values[short] = np.nan
         return self.spread(values, np.nan)
 
 
+def _is_clean(cells: Array) -> bool:
+    """Whether cells are all text that needs no work, by one search of it all."""
+    try:
+        whole = "\n" + "\n".join(cells.tolist()) + "\n"
+    except TypeError:
+        return False
+    flaws = (" \n", "\n ", "\t", '="', "\n.\n", "/a", "/A")
+    # Looking for one character first is many times faster than looking for two.
+    return whole.isascii() and not any(flaw.strip("\n")[0] in whole and flaw in whole for flaw in flaws)
+
+
 def tidy(values: Array) -> Array:
     """Integers where all are whole, whatever the file showed."""
-    whole = np.all(np.abs(values) < 2**53) and np.all(values == np.rint(values))
-    return values.astype(np.int64) if whole else values
+    whole = all(np.all((np.abs(v) < 2**53) & (v == np.rint(v))) for v in (values[:100], values))
+    return values.astype(np.int64, copy=False) if whole else values
