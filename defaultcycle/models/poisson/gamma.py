@@ -163,7 +163,7 @@ class GammaPoissonMixtureResults(DefaultResults):
     def _sample_parameters(self, seed: Seed, executor: Executor | None) -> Draws:
         kinds = [posterior.FREE] * (len(self.params) - 1) + [posterior.VARIANCE]
         return posterior.sample(
-            self.model._loglikes, self._estimate.params, self._estimate.cov, kinds, 256, seed, executor
+            self.model._loglikes, self._estimate.params, self._estimate.cov, kinds, 512, seed, executor
         )
 
     def _count_law(self, table: pandas.DataFrame, steps: int, uncertainty: bool, seed: int) -> Any:
