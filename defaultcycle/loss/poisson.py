@@ -78,7 +78,7 @@ def poisson_mixture(
         return LossDistribution(name, book, law, solution, lattice)
     shared = None if random else common_unit(loss, loss.max() / 2**21)
     reach = (base if shared is None else replace(base, unit=shared)).reach(shared) * base.repeats
-    reach *= max(1, len(intensities.weights) / 32)  # many states share the budget of points
+    reach *= max(1, len(intensities.weights) / 96)  # many states share the budget of points
     if shared is not None and reach / shared <= (2**23 if loss.mean() <= 256 * shared else 2**20):
         law, lattice, solution = solve(shared, exact=True)
     else:

@@ -38,7 +38,8 @@ def open_cells(path: Path, sheet: str | int | None, encoding: str | None, delimi
     data = path.read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _Workbook(data, sheet)
-    return _Text(as_utf8(data, encoding), delimiter)
+    text = as_utf8(data, encoding)
+    return _Text(text, delimiter, path.resolve() if text is data and path.is_file() else None)
 
 
 def _check_size(rows: int, columns: int) -> None:
@@ -74,7 +75,9 @@ def _detect(text: str) -> str:
 
 
 class _Text:
-    def __init__(self, data: bytes, delimiter: str | None) -> None:
+    def __init__(self, data: bytes, delimiter: str | None, path: Path | None) -> None:
+        """`path` is a file that holds exactly `data`, if there is one."""
+        original = data
         if b"\n" not in data[: 2**20] or b"\r\r\n" in data[: 2**20]:
             data = re.sub(rb"\r+\n?", b"\n", data)
         self._line_ends = _count(data, "\n")
@@ -82,6 +85,7 @@ class _Text:
         if declared := re.match(rb'"?sep=(.)"?\r?\n', data):
             delimiter, data = delimiter or declared[1].decode(), b"\n" + data[declared.end() :]
         text = data[: 2**20].decode(errors="ignore")
+        text = "".join(islice(io.StringIO(text, newline=""), 10 * _HEAD))
         delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter
         if delimiter is not None and len(delimiter) != 1:
             raise DataError(f"delimiter must be one character, not {delimiter!r}.")
@@ -94,6 +98,7 @@ class _Text:
             raise DataError(f"it cannot be split into cells ({error}); look for a quotation mark left open.") from None
         self.delimiter: str | None = self._separator
         self.head, self._ends = [row for row, _ in records], [0, *(line for _, line in records)]
+        self._path = path if data is original else None
         self._data, self._lines = data, io.StringIO(text, newline="")
         self._width = max([1, *map(len, self.head), *(len(next(_split(line, self._separator), [])) for line in tail)])
         _check_size(0, self._width)
@@ -102,9 +107,13 @@ class _Text:
         self._lines.seek(0)
         stream = io.BytesIO(self._data)
         stream.seek(len("".join(islice(self._lines, self._ends[start])).encode()))
+        # pandas 3 reads a path, but not a stream, on several threads.
+        direct = self._path is not None and options["low_memory"] and self._ends[start] == start == 1
         try:
             frame = pandas.read_csv(
-                stream,
+                self._path if direct else stream,
+                skiprows=start if direct else None,
+                compression=None,
                 sep=self._separator,
                 header=None,
                 names=range(self._width),
@@ -138,8 +147,8 @@ class _Text:
         everything = np.frombuffer(self._data, np.uint8)
         for start in range(0, len(everything), 2**18):
             codes = everything[start : start + 2**18 + 2]
-            zeros = np.flatnonzero((codes[1:-1] == 48) & (codes[2:] - 48 < 10) & (codes[:-2] - 45 > 12))
-            if np.isin(codes[zeros], [10, 32, 34, ord(self._separator)]).any():
+            zeros = (codes[1:-1] == 48) & (codes[2:] - 48 < 10)
+            if np.any(zeros & ((codes[:-2] <= ord('"')) | (codes[:-2] == ord(self._separator) % 256))):
                 return True
         return False
 

@@ -91,7 +91,7 @@ class RawColumn:
     @cached_property
     def parts(self) -> dict[int, Parts] | None:
         """The numbers among `texts` that are written as text; None if this is not a column of numbers."""
-        start = [_text(cell) for cell in self.cells.iloc[:2000].dropna()]
+        start = [_text(cell) for cell in self.cells.iloc[:500].dropna()]
         start = [text for text in start if text.lower() not in MISSING]
         if any(map(self._is_identifier, start)):
             return None
