@@ -141,13 +141,7 @@ class _Solution:
             conditional, kind, _ = self._grouped
             square[self.body] = book.loss[self.body] ** 2 + self.unit**2 * conditional.severities.variance[kind]
         curve, first = distinct(self.cycle.a, self.cycle.b, self.cycle.group)
-        classes = self.cycle.take(first)
-        stake = np.bincount(curve, book.count * book.loss)
-        own, joint = np.zeros(len(first)), np.zeros(len(first))
-        for state, weight in zip(*classes.nodes()):
-            excess = ndtr(classes.probits(state[None])[0]) - classes.pd
-            own += weight * excess**2
-            joint += weight * (excess @ stake) * excess
+        own, joint = self.cycle.take(first).covariances(np.bincount(curve, book.count * book.loss))
         pd = self.cycle.pd
         alone = pd * square - (pd**2 + own[curve]) * book.loss**2
         return np.asarray(book.count * (alone + book.loss * joint[curve]))

@@ -68,6 +68,15 @@ class Cycle:
         z, weights = factor_nodes(z, 1 / np.sqrt(1 + sharpness * pace**2))
         return self.state_at(z), weights
 
+    def covariances(self, stake: Array) -> tuple[Array, Array]:
+        """Each default probability's variance over the states, and its covariance with the `stake`-weighted sum."""
+        own, joint = np.zeros(len(stake)), np.zeros(len(stake))
+        for state, weight in zip(*self.nodes()):
+            excess = ndtr(self.probits(state[None])[0]) - self.pd
+            own += weight * excess**2
+            joint += weight * (excess @ stake) * excess
+        return own, joint
+
     def _information(self, states: Array, obligors: Array) -> Array:
         """The Fisher information about the state, with an allowance for the skew of a count near 0."""
         h = np.minimum(np.abs(self.probits(states)), 30)

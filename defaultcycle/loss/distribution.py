@@ -234,8 +234,8 @@ class LossDistribution:
         """
         at = float(scalar("The level", level).levels())
         marked = np.array([self.mean(), self.value_at_risk(at), self.expected_shortfall(at)])
-        loss = np.unique(np.append(self._law.ppf(1 - np.geomspace(0.9999, (1 - at) / 30, 600)), [0, *marked]))
         least = (1 - at) / 30
+        loss = np.unique(np.append(self._law.ppf(1 - np.geomspace(0.9999, least, 600)), [0, *marked]))
         curve, marks = (loss, np.maximum(self.sf(loss), least / 10)), (marked, np.maximum(self.sf(marked), least))
         return plots.loss_tail(ax, self._name if label is None else label, at, curve, marks)
 

@@ -69,10 +69,7 @@ class Limit(Law):
         return np.asarray(self._row_stake * self._classes.pd[self._curve])
 
     def covariances(self) -> Array:
-        joint = np.zeros(len(self._stake))
-        for state, weight in zip(*self._classes.nodes()):
-            excess = ndtr(self._classes.probits(state[None])[0]) - self._classes.pd
-            joint += weight * (excess @ self._stake) * excess
+        _, joint = self._classes.covariances(self._stake)
         return np.asarray(self._row_stake * joint[self._curve])
 
     def within(self, band: Band) -> Array:

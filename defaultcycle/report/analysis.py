@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas
@@ -103,7 +104,7 @@ class Analysis:
     def periods(self) -> pandas.Index:
         return self.fits[BASE].results._sample.periods
 
-    @property
+    @cached_property
     def book(self) -> Book:
         return Book.read(self.inputs.portfolio)
 

@@ -73,9 +73,8 @@ def _findings(analysis: Analysis, table: pandas.DataFrame, level: str) -> list[s
     var, fits, found = table["value_at_risk"], analysis.fits, []
     if any("no defaults" in warning for warning in fits[BASE].results.warnings):
         found.append("A grade has no default in the history, so its loans count as riskless here. They are not.")
-    if (
-        var > (most := float(analysis.book.loss @ analysis.book.count)) * 1.001
-    ).any() and not analysis.book.lgd_sd.any():
+    most = float(analysis.book.loss @ analysis.book.count)
+    if (var > most * 1.001).any() and not analysis.book.lgd_sd.any():
         found.append(
             f"Some VaRs exceed the largest possible loss, {brief(most)}: in the Poisson mixtures a loan can default "
             "more than once, so they do not suit a book this small or this risky."

@@ -40,6 +40,11 @@ def _model(model: Any, inputs: Inputs, **options: Any) -> Any:
     return model.from_formula(formula, inputs.history, obligors=obligors, period="period", **options).fit()
 
 
+def _last_period(earlier: Fits) -> Any:
+    """Where the history ends, as the first model uses it."""
+    return earlier["VasicekFit"].results._sample.periods[-1]
+
+
 def _on_portfolio(inputs: Inputs) -> dict[str, Any]:
     book = inputs.portfolio
     if "pd" not in book:
@@ -74,7 +79,7 @@ def _autoregression(inputs: Inputs, earlier: Fits) -> Fit:
     formula = f"{'defaults' if inputs.counts else 'default_rate'} ~ {' + '.join(inputs.terms) or 1}"
     model = ProbitAR.from_formula(formula, data, obligors="obligors" if inputs.counts else None)
     results, losses = model.fit(method="mle" if inputs.counts else "two-step"), _on_portfolio(inputs)
-    if results._sample.periods[-1] != earlier["VasicekFit"].results._sample.periods[-1]:
+    if results._sample.periods[-1] != _last_period(earlier):
         raise DataError(f"its regressors end in {results._sample.periods[-1]}, before the history does.")
     if "rating" in inputs.history and "pd" not in losses:
         losses["pd"] = earlier["VasicekFit"].results.predict(inputs.portfolio[["rating"]]).to_numpy()
@@ -106,7 +111,7 @@ def _yield_curve(inputs: Inputs) -> pandas.DataFrame:
 
 def _probit(inputs: Inputs, earlier: Fits) -> Fit:
     """A year ahead, from data up to the end of the history and no further."""
-    curve, last = _yield_curve(inputs), earlier["VasicekFit"].results._sample.periods[-1]
+    curve, last = _yield_curve(inputs), _last_period(earlier)
     if kind(curve.index) not in ("annual", "quarterly", "monthly"):
         raise DataError("it needs annual, quarterly or monthly macro data.")
     known = curve.loc[: last.asfreq(curve.index.freq, "end"), ["recession", "spread"]]
@@ -120,10 +125,8 @@ def _probit(inputs: Inputs, earlier: Fits) -> Fit:
 def _regimes(inputs: Inputs, earlier: Fits) -> Fit:
     observed = "recession" in inputs.history
     results = _model(ERPoissonMixture, inputs, recession="recession" if observed else None)
-    if (
-        results._sample.periods[-1] != (last := earlier["VasicekFit"].results._sample.periods[-1])
-        and "ProbitRecession" not in earlier
-    ):
+    last = _last_period(earlier)
+    if results._sample.periods[-1] != last and "ProbitRecession" not in earlier:
         inputs.notes.append(f"ERPoissonMixture is fitted up to {results._sample.periods[-1]}, where the flags end.")
     if not observed or "ProbitRecession" not in earlier:
         return Fit(

@@ -63,9 +63,7 @@ class Model(LikelihoodModel):  # type: ignore[misc]
     def loglike(self, params: Any) -> float:
         """The log-likelihood; minus infinity outside the parameters' range."""
         x = self._vector(params)
-        return (
-            self._problem.evaluate(x)[0] if np.all((x >= self._problem.lower) & (x <= self._problem.upper)) else -np.inf
-        )
+        return self._problem.evaluate(x)[0] if self._problem.allows(x) else -np.inf
 
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`."""

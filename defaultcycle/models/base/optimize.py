@@ -59,6 +59,10 @@ class Problem:
         pairs = ((self.scale, scale), (self.lower, lower), (self.upper, upper))
         return Problem(self.evaluate, *(np.append(old, [new] * count) for old, new in pairs))
 
+    def allows(self, points: Array) -> Array:
+        """Whether a point, or each row of several, is in the box, its edges included."""
+        return np.asarray(np.all((points >= self.lower) & (points <= self.upper), axis=-1))
+
     def inside(self, x: Array) -> Array:
         return np.asarray((x > self.lower) & (x < self.upper))
 

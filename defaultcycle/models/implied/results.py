@@ -316,13 +316,9 @@ class RegimeImpliedCorrelationResults(DefaultResults):
         rows["Basel corporate rho"] = corporate_correlation(self._implied[self._starts[0]][:, 0])
 
         def percent(value: float) -> str:
-            return (
-                "n/a"
-                if np.isnan(value)
-                else f"{100 * value:.2f}"
-                if value >= 5e-5 or value == 0
-                else f"{100 * value:.1g}"
-            )
+            if np.isnan(value):
+                return "n/a"
+            return f"{100 * value:.2f}" if value >= 5e-5 or value == 0 else f"{100 * value:.1g}"
 
         body = [[label, *map(percent, values)] for label, values in rows.items()]
         return Block("Implied PD and asset correlation, in percent", ["rating", *map(str, self._grades)], body)

@@ -129,10 +129,13 @@ class GammaPoissonMixtureResults(DefaultResults):
         problem = self.model._problem
         return {"variance": problem.profile_interval(problem.at(self._estimate.params), len(self.params) - 1, alpha)}
 
+    def _rates(self, regressors: Array) -> Array:
+        return np.asarray(np.exp(regressors @ self._estimate.params[:-1]))
+
     def predict(self, exog: Any = None) -> pandas.Series:
         """Long-run default rates, exp(x'b), for rows with the formula's columns; by default the sample."""
         table, regressors = self._rows(exog)
-        return self._label(table, np.exp(regressors @ self._estimate.params[:-1]))
+        return self._label(table, self._rates(regressors))
 
     def loss_distribution(
         self,
@@ -169,7 +172,7 @@ class GammaPoissonMixtureResults(DefaultResults):
     def _count_law(self, table: pandas.DataFrame, steps: int, uncertainty: bool, seed: int) -> Any:
         if uncertainty:
             return super()._count_law(table, steps, uncertainty, seed)
-        rates = np.exp(self._sample.new_rows(table, dated=False) @ self._estimate.params[:-1])
+        rates = self._rates(self._sample.new_rows(table, dated=False))
         return GammaPoisson(rates @ table["count"], self._estimate.params[-1])
 
     def _implied_rho(self) -> float:
@@ -177,7 +180,7 @@ class GammaPoissonMixtureResults(DefaultResults):
             return np.nan
         (z, weights), v = hermite(24), max(self._estimate.params[-1], 1e-12)
         factor = stats.gamma.isf(ndtr(z.clip(-8, 8)), 1 / v, scale=v)
-        rates = np.exp(self._typical_rows()[1] @ self._estimate.params[:-1])
+        rates = self._rates(self._typical_rows()[1])
         probits = ndtri(np.clip(np.outer(rates[rates > 1e-9], factor), 1e-300, 0.999))
         return mean_or_nan(matched(0, (probits - (probits @ weights)[:, None]) ** 2 @ weights)[1])
 
@@ -190,7 +193,7 @@ class GammaPoissonMixtureResults(DefaultResults):
 
     def _details(self, alpha: float) -> tuple[list[Block], list[str]]:
         labels, rows = self._typical_rows()
-        rate = np.exp(rows @ self._estimate.params[:-1])
+        rate = self._rates(rows)
         table = pandas.DataFrame(
             {"default rate": rate, "its volatility": rate * np.sqrt(self.params["variance"])}, labels
         )

@@ -56,9 +56,8 @@ def rate_scores(x: Array, layout: Layout, probits: Array) -> Array:
     """Each row's score."""
     a, sigma = layout.line(x)
     u = (probits - a) / sigma
-    return np.asarray(
-        np.asarray(layout.a_slopes(a, sigma) * u[:, None] + layout.sigma_slopes * (u * u - 1)[:, None]) / sigma[:, None]
-    )
+    scaled = layout.a_slopes(a, sigma) * u[:, None] + layout.sigma_slopes * (u * u - 1)[:, None]
+    return np.asarray(scaled / sigma[:, None])
 
 
 def of_rates(x: Array, layout: Layout, probits: Array) -> Evaluation:
@@ -70,13 +69,13 @@ def of_rates(x: Array, layout: Layout, probits: Array) -> Evaluation:
     return value, rate_scores(x, layout, probits).sum(axis=0), layout.hessian(a, sigma, u / sigma, second)
 
 
-def of_counts(x: Array, layout: Layout, cohorts: Cohorts, rule: tuple[Array, Array] | None = None) -> Evaluation:
-    """The binomial-probit-normal likelihood, on its own nodes or on a given `rule`.
+def of_counts(x: Array, layout: Layout, cohorts: Cohorts) -> Evaluation:
+    """The binomial-probit-normal likelihood.
 
     The score is the posterior mean of the score given z, and the Hessian adds that score's posterior covariance.
     """
     a, sigma = layout.line(x)
-    z, log_weights = nodes(cohorts, a, sigma) if rule is None else rule
+    z, log_weights = nodes(cohorts, a, sigma)
     value, slope, bend = cohorts.terms(a, sigma, z)
     log_total, shares = normalise(cohorts.by_period(value) + log_weights)
     da, ds = layout.a_slopes(a, sigma), layout.sigma_slopes

@@ -174,15 +174,13 @@ class VasicekFit(Model):
     def _working_loglikes(self, draws: Array) -> Array:
         """The log-likelihood at many working points."""
         problem, cohorts = self._problem, self._cohorts
-        out, inside = (
-            np.full(len(draws), -np.inf),
-            np.flatnonzero(np.all((draws >= problem.lower) & (draws <= problem.upper), axis=1)),
-        )
+        out, inside = np.full(len(draws), -np.inf), np.flatnonzero(problem.allows(draws))
         if cohorts is None or self.ar:
             out[inside] = [problem.evaluate(x)[0] for x in draws[inside]]
-            return out
-        for some in np.array_split(inside, min(max(1, len(inside) * self.nobs // 4096), len(inside) or 1)):
-            out[some] = likelihood.of_counts_at_many(draws[some], self._layout, cohorts) if len(some) else 0
+        elif len(inside):
+            batches = min(max(1, len(inside) * self.nobs // 4096), len(inside))
+            for some in np.array_split(inside, batches):
+                out[some] = likelihood.of_counts_at_many(draws[some], self._layout, cohorts)
         return out
 
     def _start(self) -> Array:
@@ -253,10 +251,8 @@ class VasicekFit(Model):
             params, cov = match_moments(self._layout, self._sample.period, *self._observed_moments())
         else:
             best = self._maximum()
-            free = self._problem.inside(best.x)
-            free[at.stop :] &= best.x[at].any()
             params, slopes = self._natural(best.x)
-            cov, converged = self._covariance(best, free) * np.outer(slopes, slopes), best.converged
+            cov, converged = self._covariance(best, self._free(best.x)) * np.outer(slopes, slopes), best.converged
         lost, cov = runaway(self._layout.exog, cov)
         warnings = [
             f"{name} is on its boundary, {rho:g}, and has no standard error; conf_int() gives its interval."
@@ -269,6 +265,12 @@ class VasicekFit(Model):
             warnings.append(self._sample.without_defaults(lost))
         results: VasicekFitResults = self._finish(params, cov, {"method": method}, converged, warnings)
         return results
+
+    def _free(self, x: Array) -> Array:
+        """The parameters with a standard error: not those on a boundary, nor an absent factor's autocorrelation."""
+        free, at = self._problem.inside(x), self._layout.sigmas
+        free[at.stop :] &= x[at].any()
+        return free
 
     def _covariance(self, best: Optimum, free: Array) -> Array:
         cov = covariance(best.hessian, free)

@@ -145,9 +145,7 @@ class VasicekFitResults(DefaultResults):
             working = np.column_stack([np.outer(np.hypot(1, best.x[-1]) / np.hypot(1, sigma), best.x[:k]), sigma])
             draws = Draws(working, weights)
         else:
-            free = model._problem.inside(best.x)
-            free[model._layout.sigmas.stop :] &= best.x[model._layout.sigmas].any()
-            cov = runaway(model.exog, model._covariance(best, free))[1]
+            cov = runaway(model.exog, model._covariance(best, model._free(best.x)))[1]
             kinds = [posterior.FREE] * k + [posterior.DEVIATION] * len(self._rho) + [posterior.CORRELATION] * model.ar
             if model._composite:  # there is no likelihood to weigh by, only the clustered covariance
                 draws = posterior.sample(None, best.x, cov, kinds, 1024, seed, None, len(self._sample.periods) - 1)
