@@ -17,9 +17,12 @@ import numpy as np
 from scipy import linalg, signal
 
 from defaultcycle._typing import Array
+from defaultcycle.numerics.roots import bisect
 
 #: A root this close to the unit circle is on it, but for rounding.
 UNIT_ROOT_ROUNDING = 1e-12
+#: A root that is shrunk by a factor this exact is right to 0.01% after a hundred periods.
+_ROOT_ACCURACY = 1e-6
 
 
 def propagate(ar: Array, drive: Array, past: Array | None = None) -> Array:
@@ -53,6 +56,30 @@ def roots(ar: Array) -> Array:
 def is_stationary(ar: Array) -> bool:
     """Tell whether all the roots lie outside the unit circle."""
     return bool(np.all(np.abs(roots(ar)) > 1 + UNIT_ROOT_ROUNDING))
+
+
+def has_roots_within(ar: Array, radius: Array | float) -> Array:
+    """Tell for each row of `ar` whether its companion matrix's eigenvalues, the inverse roots, are within a `radius`.
+
+    Dividing b_k by radius^k divides them by the radius. They are then below 1 if and only if every r_k of (3) is.
+    """
+    scaled = (ar / np.asarray(radius)[..., None] ** np.arange(1, ar.shape[1] + 1)).T
+    within = np.ones(len(ar), dtype=bool)
+    for k in reversed(range(len(scaled))):
+        within &= np.abs(scaled[k]) < 1
+        partial = np.where(within, scaled[k], 0)
+        scaled = (scaled[:k] + partial * scaled[:k][::-1]) / (1 - partial**2)
+    return within
+
+
+def with_roots_within(ar: Array, radius: float) -> Array:
+    """Shrink each row's inverse roots in proportion, if that is needed to bring the largest down to the `radius`."""
+    beyond = np.flatnonzero(~has_roots_within(ar, radius))
+    largest = np.full(len(ar), radius)
+    if len(beyond):
+        bound = 1 + np.abs(ar[beyond]).max(axis=1)  # Cauchy's
+        largest[beyond] = bisect(lambda x: has_roots_within(ar[beyond], x), largest[beyond], bound, _ROOT_ACCURACY)
+    return np.asarray(ar * (radius / largest[:, None]) ** np.arange(1, ar.shape[1] + 1))
 
 
 def yule_walker(y: Array, order: int) -> Array:

@@ -93,8 +93,10 @@ def _joint_weights(of_models: Array, within: Sequence[Array]) -> Array:
 
 
 def _concatenated(parts: Sequence[Arrays]) -> Arrays:
-    arrays = {field.name: np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(parts[0])}
-    return type(parts[0])(**arrays)
+    """Join the parts' arrays. Of a field that is a count or a flag, the largest value covers them all."""
+    by_field = {field.name: [getattr(part, field.name) for part in parts] for field in fields(parts[0])}
+    joined = {name: np.concatenate(own) if np.ndim(own[0]) else max(own) for name, own in by_field.items()}
+    return type(parts[0])(**joined)
 
 
 def _joined_factor(factors: Sequence[Factor], weights: Array) -> Factor:

@@ -17,13 +17,17 @@ The paper has p = 1 or 2, and d = 1. In the code, p is `order` and d is `delay`.
 - `likelihood`: which of these a model uses, and the search for the maximum.
 - `posterior`: draws of the parameters, for estimation error.
 - `outlook`: the stationary laws of such draws, and the law that an outlook reads.
-- `model`, `results`, `factor_by`: what users call.
+- `observed`, `drivers`: the rates that are read; and the regressors, split into the calendar's and the macro impact.
+- `suitability`: whether the residuals call for the options for real histories.
+- `persistent`, `averaged/`: those options. The macro impact persists, and equations are averaged.
+- `model`, `results`; `factor_by`, `equations`, `factor_by_results`: what users call.
 
 Where we depart from the paper: its two steps are consistent only if V is serially independent (see `series`); we
 forecast the mean PD, HV (14), where it plots the median; and we compute the loss distributions that it simulates.
 """
 
+from defaultcycle.models.probit_ar.averaged.model import AveragedProbitAR
 from defaultcycle.models.probit_ar.factor_by import ProbitARCycles
 from defaultcycle.models.probit_ar.model import ProbitAR
 
-__all__ = ["ProbitAR", "ProbitARCycles"]
+__all__ = ["AveragedProbitAR", "ProbitAR", "ProbitARCycles"]

@@ -1,14 +1,11 @@
-"""The equations of `ProbitAR` with ``factor_by``: how each is made, and what their joint outlook needs of them."""
+"""The equations of `ProbitAR` with ``factor_by``: how each is made."""
 
 from typing import Any
-
-import numpy as np
 
 from defaultcycle._typing import Array
 from defaultcycle.errors import DataError
 from defaultcycle.models.base.sample import Sample
 from defaultcycle.models.probit_ar.model import ProbitAR
-from defaultcycle.outlook.processes.factor import largest_root
 from defaultcycle.tables.columns import show
 
 
@@ -31,17 +28,3 @@ def equation_of(whole: Sample, level: int, settings: dict[str, Any]) -> tuple[Pr
     except DataError as error:
         raise DataError(f"In level {label}: {error}") from None
     return equation, rows[equation.sample.position]
-
-
-def keep_roots_within(params: Array, lags: int, largest: float) -> None:
-    """Among one equation's draws `params`, overwrite each that has a root beyond the `largest` by one that has not."""
-    valid = largest_root(params[:, -1 - lags : -1]) < largest
-    if not valid.any():
-        raise DataError("No draw of the parameters is stationary, so the estimation error has no bound.")
-    params[~valid] = params[np.resize(np.flatnonzero(valid), np.count_nonzero(~valid))]
-
-
-def macro_effect(equation: ProbitAR, params: Array) -> Array:
-    """Return the regressors' effect on an equation's periods, which is NaN where they are not used."""
-    series = equation.likelihood.series
-    return np.where(series.used[series.delay :], series.exog @ series.split(params).gamma, np.nan)

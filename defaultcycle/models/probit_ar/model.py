@@ -2,31 +2,31 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from defaultcycle._typing import Array, PerRow
 from defaultcycle.errors import DataError
-from defaultcycle.models.base.censoring import read_censor, read_censored
-from defaultcycle.models.base.model import Model
-from defaultcycle.models.base.responses import read_counts
+from defaultcycle.models.base.censoring import read_censor
+from defaultcycle.models.base.model import MODELS, Model
 from defaultcycle.models.base.sample import Sample, check_rank
 from defaultcycle.models.formula.design import ArrayDesign, Design
 from defaultcycle.models.inference.estimate import Estimate
 from defaultcycle.models.inference.restrictions import Restrictions, check_likelihood_method
 from defaultcycle.models.inference.search import Search
-from defaultcycle.models.limits import MOST_LAGS, check_serial_periods, check_size
+from defaultcycle.models.limits import MOST_LAGS, check_size
+from defaultcycle.models.probit_ar.drivers import season_dummies, season_names
 from defaultcycle.models.probit_ar.latent import LatentSeries
 from defaultcycle.models.probit_ar.likelihood import NO_VARIANCE, ProbitARLikelihood
+from defaultcycle.models.probit_ar.observed import Observations
 from defaultcycle.models.probit_ar.results import ProbitARResults
 from defaultcycle.models.probit_ar.series import ProbitSeries
 from defaultcycle.numerics import autoregression
-from defaultcycle.numerics.binomial_probit import Cohorts
 from defaultcycle.numerics.normal import ndtri
 from defaultcycle.numerics.optimize import Problem, separation
-from defaultcycle.tables.columns import choice, whole_number
+from defaultcycle.tables.columns import choice, show, whole_number
 
 #: A level and a variance about it take so many periods, even with no lag and no regressor.
 _FEWEST_PERIODS = 3
@@ -38,14 +38,23 @@ class ProbitAR(Model):
     y[t] = Phi^-1(rate[t]) = alpha + beta_1 y[t - 1] + ... + gamma'X[t - `exog_lag`] + U[t], where U is
     N(0, ``sigma2``). These are equations (3), (4) and (17) of Hoese and Vogl. The betas are ``ar.L1``, ``ar.L2``, ...
 
+    The defaults are the paper's. Real histories have momentum and fat tails, so for a VaR use ``lags="auto",
+    dist="t"``. With either, or with `seasonal`, the macro impact persists where there is no scenario.
+
     Parameters
     ----------
     endog : array or Series
         Default rates as fractions or, with `obligors`, counts of defaults; one row for each consecutive period.
     exog : array or DataFrame, optional
         The regressors, by their own dates. An intercept is added unless one column is constant.
-    lags : int
-        The order of the autoregression.
+    lags : int or "auto"
+        The order of the autoregression. ``"auto"`` averages the orders from 1 to a year and one more, by how well each
+        forecast the sample. `params` are then those of the likeliest.
+    dist : {"normal", "t"}
+        The shocks' law. With ``"t"`` their variance drifts, which makes them Student, and ``sigma2`` is today's
+        squared scale. Like ``lags="auto"``, it takes counts as rates, and no `censor`.
+    seasonal : bool
+        Whether to add a dummy for each half-year, quarter or month after the first: ``s(2,4)``, ``s(3,4)``, ...
     exog_lag : int
         How many periods the regressors lead by; 0 for a scenario that acts at once.
     obligors : column name, array, Series or int, optional
@@ -67,6 +76,7 @@ class ProbitAR(Model):
     References
     ----------
     Hoese and Vogl (2005), Predicting the Credit Cycle with an Autoregressive Model.
+    West and Harrison (1997), Bayesian Forecasting and Dynamic Models, section 10.8.
 
     Examples
     --------
@@ -76,12 +86,20 @@ class ProbitAR(Model):
     0.933393
     """
 
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        is_one_average = cls is ProbitAR and options.get("factor_by") is None and _is_averaged(options)
+        chosen: Any = MODELS["AveragedProbitAR"] if is_one_average else cls
+        model: Self = super().__new__(chosen, *args, **options)
+        return model
+
     def __init__(
         self,
         endog: Any,
         exog: Any = None,
         *,
-        lags: int = 1,
+        lags: int | str = 1,
+        dist: str = "normal",
+        seasonal: bool = False,
         exog_lag: int = 1,
         obligors: PerRow = None,
         exclude: Any = None,
@@ -95,46 +113,62 @@ class ProbitAR(Model):
             raise DataError(
                 "ProbitAR takes period= only with factor_by=. One series is dated by its index or a column."
             )
-        self.lags, self.exog_lag = whole_number("lags", lags, 0), whole_number("exog_lag", exog_lag, 0)
-        check_size("lags", self.lags, MOST_LAGS, "Use fewer.")
+        if not isinstance(seasonal, bool | np.bool_):
+            raise DataError(f"seasonal must be True or False, not {show(seasonal)}.")
+        if isinstance(lags, str) and lags != "auto":
+            raise DataError(f"lags must be a whole number or 'auto', not {show(lags)}.")
+        if lags != "auto":
+            lags = whole_number("lags", lags, 0)
+            check_size("lags", lags, MOST_LAGS, "Use fewer.")
+        self.exog_lag, self.dist, self.seasonal = whole_number("exog_lag", exog_lag, 0), dist, bool(seasonal)
         design = endog if isinstance(endog, Design) else ArrayDesign(endog, exog).with_intercept()
         sample = Sample.read(design, None, {"obligors": obligors, "exclude": exclude}, ordered=True).trimmed()
-        cohorts = None
-        if obligors is not None:
-            cohorts = Cohorts(*read_counts(sample), sample.period)
-            check_serial_periods(len(sample.periods))
         censor = read_censor(censor, obligors)
-        if censor is not None and self.lags > 1:
-            raise DataError(f"censor= needs lags=0 or lags=1, not {lags}.")
-        names = [*design.names, *(f"ar.L{k}" for k in range(1, self.lags + 1)), "sigma2"]
-        if cohorts is None:
-            values, censored = read_censored(sample, censor)
-            series = self._read_series(sample, values if censor is None else np.maximum(values, censor), names)
-            self.likelihood = ProbitARLikelihood(series, latent=None, whole=None, censored=censored)
-        else:
-            values, series = cohorts.defaults, self._read_series(sample, _interior_rates(cohorts), names)
-            latent = LatentSeries(series, cohorts.keeping(~sample.excluded))
-            self.likelihood = ProbitARLikelihood(series, latent, whole=LatentSeries(series, cohorts), censored=None)
-        settings = {"lags": self.lags, "exog_lag": self.exog_lag, "censor": censor}
-        super().__init__(sample, values, names, self.likelihood.problem, settings)
-        self.df_model += self.lags
-        self.nobs = int(np.sum(series.explained if cohorts is None else series.used))
+        settings = {"lags": lags, "dist": dist, "seasonal": self.seasonal, "exog_lag": self.exog_lag, "censor": censor}
+        self.observed = Observations.read(sample, censor)
+        self.likelihood = self._likelihood_of(self.observed, settings)
+        self.lags = self.likelihood.series.order
+        names = [*self._coefficient_names(sample, self.lags), "sigma2"]
+        super().__init__(sample, self.observed.responses, names, self.likelihood.problem, settings)
+        self.df_model += self.lags + self.likelihood.series.seasons
+        self.nobs = int(np.sum(self.used_periods))
 
-    def _read_series(self, sample: Sample, rates: Array, names: list[str]) -> ProbitSeries:
+    def _likelihood_of(self, observed: Observations, settings: dict[str, Any]) -> ProbitARLikelihood:
+        """Return the likelihood that suits the kind of data."""
+        if _is_averaged(settings):
+            raise DataError(f"{type(self).__name__} has one equation only: use ProbitAR for lags='auto' or dist=.")
+        if settings["censor"] is not None and settings["lags"] > 1:
+            raise DataError(f"censor= needs lags=0 or lags=1, not {settings['lags']}.")
+        series, counts = self._read_series(observed, settings["lags"]), observed.counts
+        if counts is None:
+            return ProbitARLikelihood(series, latent=None, whole=None, censored=observed.censored)
+        latent = LatentSeries(series, counts.keeping(~observed.sample.excluded))
+        return ProbitARLikelihood(series, latent, whole=LatentSeries(series, counts), censored=None)
+
+    def _coefficient_names(self, sample: Sample, order: int) -> list[str]:
+        seasons = season_names(sample) if self.seasonal else []
+        return [*sample.design.names, *seasons, *(f"ar.L{k}" for k in range(1, order + 1))]
+
+    def _read_series(self, observed: Observations, order: int) -> ProbitSeries:
         """Line the probits up with their regressors, and refuse a sample that cannot identify the parameters."""
+        sample, rates = observed.sample, observed.rates
         constant = np.all(sample.reference.exog == sample.reference.exog[0], axis=0)
         delay = 0 if constant.all() else self.exog_lag
-        least = max(max(self.lags, delay) + len(names), _FEWEST_PERIODS)
+        names = self._coefficient_names(sample, order)
+        least = max(max(order, delay) + len(names) + 1, _FEWEST_PERIODS)
         sample.require(least, least)
         sample.check_regressors()
-        exog = sample.exog[: len(rates) - delay]
-        series = ProbitSeries(ndtri(rates), exog, constant, delay, self.lags, ~sample.excluded)
+        exog, seasons = sample.exog[: len(rates) - delay], len(names) - order - len(constant)
+        if seasons:
+            exog = np.hstack([exog, season_dummies(sample.periods[delay:], seasons)])
+        constant = np.pad(constant, (0, seasons))
+        series = ProbitSeries(ndtri(rates), exog, constant, delay, order, ~sample.excluded, seasons)
         if len(rates) < series.first + 1 or len(exog) < 2:
             raise DataError(f"There are too few periods: {len(rates)}, and the first {series.first} are only lags.")
         if not sample.is_applied:
             if np.ptp(rates) == 0:
                 raise DataError(f"Column {sample.response.name!r} is constant, so there is no cycle to estimate.")
-            check_rank(series.regressors, names[:-1])
+            check_rank(series.regressors, names)
         return series
 
     def loglike(self, params: Any) -> float:
@@ -162,7 +196,7 @@ class ProbitAR(Model):
     @property
     def used_periods(self) -> Array:
         """Whether each period has a term. Rates are conditional on their first lags, and counts are not."""
-        return self.likelihood.series.used if self.counted else self.likelihood.series.explained
+        return self.likelihood.series.explained if self.likelihood.latent is None else self.likelihood.series.used
 
     def period_terms(self, params: Array) -> Array:
         """Return each period's log-likelihood given the earlier ones."""
@@ -205,7 +239,9 @@ class ProbitAR(Model):
             By default the paper's two steps: Yule-Walker, then least squares. They are stationary on every sample but
             consistent only if the macro impact is serially independent. ``"ols"`` is one step and needs no such
             condition. Both take observed rates for true PDs. ``"mle"`` with `obligors` does not, and takes periods
-            without defaults; on rates it is ``"ols"`` with the divisor n in ``sigma2``.
+            without defaults; on rates it is ``"ols"`` with the divisor n in ``sigma2``. With ``lags="auto"`` or
+            ``dist="t"`` there is one estimator, ``"recursive"`` least squares under a weak prior. ``"ols"`` and
+            ``"mle"`` then stand for it, and ``"two-step"`` is refused.
         start_params, maxiter, disp
             As in statsmodels: where the search starts, the most steps that it may take, and whether to report on it.
         cov_type, cov_kwds, use_t
@@ -283,7 +319,6 @@ class ProbitAR(Model):
         return ProbitARResults(self, estimate, self.likelihood)
 
 
-def _interior_rates(cohorts: Cohorts) -> Array:
-    """Return the default rates. If one would be 0 or 1, half a default and half a survivor keep its probit finite."""
-    is_extreme = (cohorts.defaults == 0) | (cohorts.survivors == 0)
-    return np.asarray((cohorts.defaults + is_extreme / 2) / (cohorts.obligors + is_extreme))
+def _is_averaged(options: Mapping[str, Any]) -> bool:
+    """Whether the options ask for the estimator of `averaged`."""
+    return str(options.get("lags")) == "auto" or str(options.get("dist", "normal")) != "normal"

@@ -6,15 +6,15 @@ stationary law of y is their equation (5), and section 5.2 for two lags.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas
-from numpy.lib.stride_tricks import sliding_window_view
 
 from defaultcycle._typing import Array
 from defaultcycle.errors import DataError
 from defaultcycle.models.base.sample import unusable
+from defaultcycle.models.probit_ar.drivers import Drivers
 from defaultcycle.models.probit_ar.latent import LatentSeries
 from defaultcycle.models.probit_ar.likelihood import ProbitARLikelihood
 from defaultcycle.models.scenarios.future import Future
@@ -65,6 +65,21 @@ class FittedProbits:
     likelihood: ProbitARLikelihood
     latent: LatentSeries | None
     params: Array
+    drivers: Drivers
+
+    @property
+    def order(self) -> int:
+        """The number of lags that the draws have."""
+        return self.likelihood.series.order
+
+    @property
+    def is_memoryless(self) -> bool:
+        """Whether every period has the same law."""
+        return self.order == 0 and bool(self.likelihood.series.constant.all())
+
+    def beginning(self, conditional: bool) -> Beginning:
+        """Read the option ``conditional``."""
+        return "last" if conditional else "stationary"
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
@@ -84,12 +99,10 @@ class FittedProbits:
         error = min(in_drive / max(1 - beta.sum(), np.finfo(float).eps), float(mean[series.used].std()))
         return PastFactor(np.zeros(0), np.ones(1), mean[series.used], sd[series.used], error)
 
-    def every_state(self) -> Start:
-        """Return the last p probits after each fitted period, as equally likely nodes. Their errors are independent."""
-        series = self.likelihood.series
-        fitted = series.used[series.order - 1 :]
-        mean, sd = (sliding_window_view(values, series.order)[fitted] for values in self._moments)
-        return Start(mean, sd[:, :, None] ** 2 * np.eye(series.order), np.full(len(mean), 1 / len(mean)))
+    def states_after(self, periods: Array) -> Start:
+        """Return the last p probits after some `periods`, as equally likely nodes. Their errors are independent."""
+        mean, sd = (values[periods[:, None] + np.arange(1 - self.order, 1)] for values in self._moments)
+        return Start(mean, sd[:, :, None] ** 2 * np.eye(self.order), np.full(len(mean), 1 / len(mean)))
 
     def with_last_state(self, draws: Draws) -> Draws:
         """Give each draw the last p probits of the sample as its state or, if they are not observed, their law."""
@@ -100,7 +113,7 @@ class FittedProbits:
         if self.latent is not None:
             return draws.with_states([self.latent.last_probits(params) for params in draws.params])
         if chain is None or series.order == 0:
-            return replace(draws, state=np.tile(series.y[last + 1 - series.order :], (len(draws.weights), 1)))
+            return replace(draws, state=np.tile(series.y[last + 1 - self.order :], (len(draws.weights), 1)))
         # The last rate may be censored. Many draws take one value of it each, and a lone one takes its whole law.
         if len(draws.weights) > 1:
             state = chain.last_values(draws.params, np.array([last]))
@@ -121,16 +134,25 @@ class FittedProbits:
             raise DataError("No draw of the parameters is stationary, so the process has no long-run law.")
         return draws if exists.all() else draws.take(np.flatnonzero(exists))
 
-    def factor_after(self, draws: Draws, future: Future, start: Start) -> Factor:
-        """Return y in the periods of the `future`, after a `start`."""
+    def factor_after(self, draws: Draws, future: Future, start: Start, fitted: "FittedProbits") -> Factor:
+        """Return y in the periods of the `future`, after a `start`. What the calendar fixes is always known."""
         series = self.likelihood.series
         gamma, beta, sigma2 = series.split(draws.params)
-        impact = series.macro_impact(gamma)
         exog = future.exog[:, 0]  # steps by terms
         unknown = unusable(exog)
-        drive = np.where(unknown, impact.mean[:, None], gamma @ np.where(unknown[:, None], 0, exog).T)
+        is_fixed = self.drivers.by_calendar & np.isfinite(exog).all(axis=0) if unknown.any() else np.False_
+        impact = series.macro_impact(np.where(is_fixed, 0, gamma))
+        drive = gamma @ np.where(unknown[:, None] & ~is_fixed, 0, exog).T + impact.mean[:, None] * unknown
         shock_sd = np.sqrt(sigma2[:, None] + impact.variance[:, None] * unknown)
         return Factor.after(draws.weights, beta, drive, shock_sd, start)
+
+    def factor_from_any_period(self, draws: Draws, steps: int, fitted: "FittedProbits") -> Factor:
+        """Return y after a `fitted` period that is picked at random, with all the regressors unknown."""
+        series = fitted.likelihood.series
+        periods = np.flatnonzero(series.used & (np.arange(len(series.y)) >= self.order - 1))
+        start = fitted.states_after(periods) if self.order else Start(np.zeros((1, 0)))
+        unknown = Future(pandas.RangeIndex(steps), np.full((steps, 1, series.exog.shape[1]), np.nan), "everything")
+        return self.factor_after(draws, unknown, start, fitted)
 
     def law(self, name: str, draws: Draws, future: Future, start: Beginning, fitted: "FittedProbits") -> GaussianLaw:
         """Return the law of the `future`'s periods. The long run is that of the sample that was `fitted`.
@@ -142,7 +164,7 @@ class FittedProbits:
         stationary = stationary_probits(process, draws.axis, steps)
         if start == "stationary" and series.order:
             warn_if_seed_decides(draws.weights, process.level, np.sqrt(process.variance))
-        if start == "stationary" or (series.order == 0 and series.constant.all()):
+        if start == "stationary" or self.is_memoryless:
             return probit_law(name, future.periods, process.factor(draws.weights, steps), stationary)
         long_run = SampleLongRun(
             regressors=Regressors(), draws=draws.axis, past=fitted.past, stationary=stationary, moves_own_pds=True
@@ -150,24 +172,19 @@ class FittedProbits:
         if start == "sample":
             return self._from_any_period(name, draws, future, long_run, fitted)
         draws = self.with_last_state(draws)
-        law = probit_law(name, future.periods, self.factor_after(draws, future, draws.start()), long_run)
+        law = probit_law(name, future.periods, self.factor_after(draws, future, draws.start(), fitted), long_run)
         if draws.mean_state is None:
             return law
-        return replace(law, from_mean_start=self.factor_after(draws, future, Start(draws.mean_state)))
+        return replace(law, from_mean_start=self.factor_after(draws, future, Start(draws.mean_state), fitted))
 
     def _from_any_period(
         self, name: str, draws: Draws, future: Future, long_run: SampleLongRun, fitted: "FittedProbits"
     ) -> GaussianLaw:
         """Return the law after a fitted period that is picked at random. It keeps own PDs, as a stationary law does."""
-        states = fitted.every_state() if self.likelihood.series.order else Start(np.zeros((1, 0)))
-
-        def factor(steps: int) -> Factor:
-            unknown = np.full((steps, *future.exog.shape[1:]), np.nan)
-            return self.factor_after(draws, replace(future, exog=unknown), states)
-
-        past, steps = fitted.past, len(future.periods)
-        sd = np.sqrt(past.mean.var(keepdims=True) + np.mean(past.sd**2))
-        like_the_past = Stationary(past.mean.mean(keepdims=True), np.zeros((1, 0)), sd)
+        factor = partial(self.factor_from_any_period, draws, fitted=fitted)
+        past, steps, each = fitted.past, len(future.periods), np.ones(len(draws.weights))
+        sd = np.sqrt(past.mean.var() + np.mean(past.sd**2))
+        like_the_past = Stationary(past.mean.mean() * each, np.zeros((len(each), 0)), sd * each)
         matched = replace(stationary_probits(like_the_past, draws.axis, steps), other_start=factor)
         return probit_law(
             name, future.periods, factor(steps), replace(long_run, stationary=matched, moves_own_pds=False)

@@ -21,19 +21,22 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from defaultcycle._typing import Array, Seed
 from defaultcycle.errors import DataError, FitWarning, NonStationaryWarning
 from defaultcycle.models.base.censoring import censoring_notes
-from defaultcycle.models.base.default_results import DefaultResults, beginning, law_name
+from defaultcycle.models.base.default_results import DefaultResults, law_name
 from defaultcycle.models.base.diagnosed_results import SIGNIFICANT, autocorrelation, ljung_box_lags
 from defaultcycle.models.base.model import Model
 from defaultcycle.models.base.over_time import is_asked
 from defaultcycle.models.diagnostics.influence import Linearised
 from defaultcycle.models.diagnostics.one_step import OneStep
 from defaultcycle.models.inference.estimate import Estimate
+from defaultcycle.models.probit_ar.drivers import Drivers
 from defaultcycle.models.probit_ar.latent import LatentSeries
 from defaultcycle.models.probit_ar.likelihood import ProbitARLikelihood
 from defaultcycle.models.probit_ar.outlook import FittedProbits
+from defaultcycle.models.probit_ar.persistent import PersistentProbits
 from defaultcycle.models.probit_ar.posterior import draw_censored, draw_latent
 from defaultcycle.models.probit_ar.process import ProbitARProcess
 from defaultcycle.models.probit_ar.series import ProbitSeries
+from defaultcycle.models.probit_ar.suitability import advice, misfits
 from defaultcycle.models.scenarios.future import Future
 from defaultcycle.models.scenarios.scenario import next_periods, warn_of_idle_scenario
 from defaultcycle.models.uncertainty.posterior import Draws
@@ -84,7 +87,7 @@ class ProbitARResults(DefaultResults):
         """The `ProbitARProcess` at the estimates, with the sample mean and variance of the macro impact."""
         series = self._series
         gamma, beta, sigma2 = series.split(self.estimate.params)
-        intercept = (gamma * series.constant) @ self.model.exog[0]
+        intercept = (gamma * series.constant) @ series.exog[0]
         if series.constant.all():
             return ProbitARProcess(intercept, beta, float(sigma2))
         impact = series.macro_impact(gamma)
@@ -116,9 +119,8 @@ class ProbitARResults(DefaultResults):
         return found | {"sigma2": (low**2, high**2)}
 
     def _future(self, periods: pandas.Index, exog: Any) -> Future:
-        """Return the regressors that drive some periods: from the sample, then from the scenario, else NaN."""
-        no_grades = pandas.DataFrame(index=[0])
-        future = Future.of(self.sample, periods, exog, no_grades, self._series.delay)
+        """Return the regressors that drive some periods. A scenario must give them all."""
+        future = self.probits.drivers.future(periods, exog)
         if exog is not None:
             future.complete()
             if not self.sample.design.variables:
@@ -148,7 +150,8 @@ class ProbitARResults(DefaultResults):
     @cached_property
     def probits(self) -> FittedProbits:
         """What the fit says of the probits in its sample, and of those that follow."""
-        return FittedProbits(self._likelihood, self._latent, self.estimate.params)
+        kind = PersistentProbits if self.model.seasonal else FittedProbits
+        return kind(self._likelihood, self._latent, self.estimate.params, Drivers(self.sample, self._series))
 
     def outlook(
         self,
@@ -172,7 +175,8 @@ class ProbitARResults(DefaultResults):
         exog : DataFrame, optional
             A scenario: the formula's raw columns by date. By default unknown regressors are integrated out.
         conditional : bool
-            Whether the process starts where the sample ends, or in its stationary law, which takes no scenario.
+            Whether the process starts where the sample ends, or in its stationary law, which takes no scenario. With
+            ``lags="auto"``, ``dist="t"`` or `seasonal`, the sample's own states take the place of that law.
         uncertainty : bool
             Whether to integrate the estimation error in. By default the estimates count as known.
         seed : int or Generator
@@ -185,9 +189,10 @@ class ProbitARResults(DefaultResults):
         Outlook
         """
         name = law_name(f"ProbitAR, {'conditional' if conditional else 'unconditional'}", steps, uncertainty)
-        draws, future = self._draws(uncertainty, seed, executor), self.future(steps, exog, beginning(conditional))
-        draws = draws if conditional else self.probits.stationary_draws(draws)
-        law = self.probits.law(name, draws, future, beginning(conditional), self._fitted.probits)
+        start = self.probits.beginning(conditional)
+        draws, future = self._draws(uncertainty, seed, executor), self.future(steps, exog, start)
+        draws = self.probits.stationary_draws(draws) if start == "stationary" else draws
+        law = self.probits.law(name, draws, future, start, self._fitted.probits)
         is_plain = self._is_regression and self.origin is None and self.estimate.constraints is None
         if uncertainty and conditional and is_plain and steps == 1 and future.lacking is None:
             law = replace(law, exact_rates=partial(self._student_step, future.exog[0, 0]))
@@ -199,9 +204,9 @@ class ProbitARResults(DefaultResults):
 
     def future(self, steps: int, exog: Any, start: Beginning) -> Future:
         """Return the regressors that drive an outlook's periods, after checking that it can have this `start`."""
+        if start != "last" and exog is not None:
+            raise DataError("The unconditional outlook takes no scenario; leave out exog= or conditional=False.")
         if start == "stationary":
-            if exog is not None:
-                raise DataError("The unconditional outlook takes no scenario; leave out exog= or conditional=False.")
             self.process.stationary()  # This refuses an estimate without a stationary law.
         return self._future(next_periods(self.sample, steps), exog)
 
@@ -250,13 +255,7 @@ class ProbitARResults(DefaultResults):
         """
         if is_asked(start, end, dynamic):
             return self._over_time(exog, start, end, dynamic)
-        params, sample = self.estimate.params, self.sample
-        if self._latent is not None:
-            values = self._latent.predicted_pds(params)
-        elif self._likelihood.chain is not None:
-            values = self._likelihood.chain.predictions(params[None]).mean_rate()[0, self._series.first :]
-        else:
-            values = ndtr(self._series.all_regressors @ params[:-1] / np.sqrt(1 + params[-1]))
+        sample, values = self.sample, self._one_step_pds()
         fitted = pandas.Series(values, index=sample.periods[-len(values) :], name="pd")
         if exog is None:
             return fitted.set_axis(sample.design.rows[sample.position[-len(values) :]])
@@ -272,6 +271,15 @@ class ProbitARResults(DefaultResults):
         else:  # Nothing is forecast, but a history that differs from the fitted one must still warn.
             Future.of(sample, next_periods(sample, 1), table.set_axis(periods), pandas.DataFrame(index=[0]))
         return self._label(table, fitted.reindex(periods).to_numpy())
+
+    def _one_step_pds(self) -> Array:
+        """Return the mean PD given the earlier periods, of each period that has one."""
+        params = self.estimate.params
+        if self._latent is not None:
+            return self._latent.predicted_pds(params)
+        if self._likelihood.chain is not None:
+            return np.asarray(self._likelihood.chain.predictions(params[None]).mean_rate()[0, self._series.first :])
+        return ndtr(self._series.all_regressors @ params[:-1] / np.sqrt(1 + params[-1]))
 
     def _periods_of(self, table: pandas.DataFrame) -> pandas.Index:
         """Date the rows of `predict`. Rows that are only numbered from 0 are the sample's own if they hold its values.
@@ -297,15 +305,20 @@ class ProbitARResults(DefaultResults):
         return Future.dates(sample, table)
 
     @property
+    def _needs_only_lags(self) -> bool:
+        """Whether the observed probits are the whole state from which a forecast starts."""
+        return self._is_regression and not self.model.seasonal
+
+    @property
     def earliest_origin(self) -> int:
         """The ordinal of the earliest period that `forecast_after` takes: the last of the first lags, for rates."""
         series = self._series
-        periods = series.first if self._is_regression else max(series.first + 1, series.delay + 2)
+        periods = series.first if self._needs_only_lags else max(series.first + 1, series.delay + 2)
         return int(calendar.clock(self.sample.periods)[0]) + periods - 1
 
     def forecast_after(self, origin: int, steps: int, exog: Any) -> Any:
         """`forecast` from the period whose ordinal is `origin`. Observed probits need only their lags."""
-        if not self._is_regression:
+        if not self._needs_only_lags:
             return super().forecast_after(origin, steps, exog)
         series, known = self._series, origin + 1 - int(calendar.clock(self.sample.periods)[0])
         future = self._future(
@@ -332,16 +345,24 @@ class ProbitARResults(DefaultResults):
         HypothesisTest
             A small `pvalue` says that the errors are serially correlated, so that more lags are needed.
         """
-        errors, order = self._series.residuals(self.estimate.params), self._series.order
-        if self._latent is not None:
-            assert self._likelihood.latent is not None
-            errors = self._likelihood.latent.linearised(self.estimate.params).innovations[self._series.used]
-        elif self._likelihood.chain is not None:
-            errors = self.one_step.quantile_residuals()
+        errors, order = self._errors_in_time(), self._series.order
         lags = min(ljung_box_lags(len(errors), order), len(errors) - 1)
         statistic, pvalue = acorr_ljungbox(errors, [lags], model_df=order).iloc[0] if lags else (np.nan, np.nan)
         null = f"the errors are uncorrelated up to lag {lags}"
         return HypothesisTest("Ljung-Box test", null, float(statistic), float(pvalue), f"chi2({lags - order})")
+
+    def _errors_in_time(self) -> Array:
+        """Return the one-step errors of the periods that were fitted."""
+        if self._latent is not None:
+            assert self._likelihood.latent is not None
+            return np.asarray(self._likelihood.latent.linearised(self.estimate.params).innovations[self._series.used])
+        if self._likelihood.chain is not None:
+            return self.one_step.quantile_residuals()
+        return self._series.residuals(self.estimate.params)
+
+    def misfits(self) -> list[str]:
+        """Return what the residuals show that this equation cannot carry, such as ``"fat tails"``."""
+        return misfits(self.model.observed, self.one_step.rows, self.one_step.quantile_residuals(), self._series.order)
 
     def _predicted(self) -> OneStep:
         params, series, chain = self.estimate.params, self._series, self._likelihood.chain
@@ -380,7 +401,7 @@ class ProbitARResults(DefaultResults):
         return self._marked(self.outlook(steps, exog).plot(ax), ax)
 
     def _facts(self) -> list[tuple[str, Any]]:
-        data = "rates" if self._likelihood.latent is None else "counts"
+        data = "counts" if self.model.counted else "rates"
         return [("Data", data), ("Method", self.estimate.options["method"]), ("Regressors' lag", self.model.exog_lag)]
 
     def _details(self, alpha: float) -> tuple[list[Block], list[str]]:
@@ -389,14 +410,15 @@ class ProbitARResults(DefaultResults):
         facts = [("Stationary PD", law.pd if law else np.nan), ("Stationary rho", law.rho if law else np.nan)]
         facts.append(("Conditional rho", process.sigma2 / (1 + process.sigma2)))  # as in HV (16)
         notes = [*censoring_notes(self.model), str(self.test_serial_correlation())]
-        if process.macro_var > 0:
-            persistence = autocorrelation(series.long_run_exog @ series.split(self.estimate.params).gamma)
+        notes += advice(self.misfits(), self.model.observed.are_nearly_rates)
+        if self.probits.drivers.has_macro and process.macro_var > 0:
+            macro = self.probits.drivers.macro_part(series.split(self.estimate.params).gamma)
+            persistence = autocorrelation(series.long_run_exog @ macro)
             facts.append(("Macro impact's autocorrelation", persistence))
             if abs(persistence) > SIGNIFICANT / np.sqrt(len(series.exog)):
-                note = (
-                    "The macro impact is serially correlated, but the stationary law and forecasts without a scenario "
-                    "take it as independent."
-                )
+                note = "The macro impact is serially correlated, but the stationary law "
+                note += "takes" if self.model.seasonal else "and forecasts without a scenario take"
+                note += " it as independent."
                 if self.estimate.options["method"] == "two-step":
                     note += " The two-step estimate is then inconsistent: compare method='ols'."
                 notes.append(note)

@@ -11,7 +11,8 @@ where L holds the lags of y. A rate is Phi(y), so by a change of variables the l
 The two-step estimator is that of Hoese and Vogl (2005), sections 5.1 and 5.2. Step one takes beta from the Yule-Walker
 equations of y, so that the estimate is stationary. Step two regresses y - L beta on X by least squares. Step one omits
 V, which therefore must be uncorrelated with L. That holds under HV (4), but not if the macro series are persistent.
-The estimator is then inconsistent, whereas least squares on (1) is not.
+The estimator is then inconsistent, whereas least squares on (1) is not. With ``seasonal=True``, step one takes y about
+its seasons' means.
 
 The paper gives no standard errors, and those of step two alone would treat beta as known. The covariance of both steps
 is ours. Write A+ for the pseudo-inverse (A'A)^-1 A', and Lc for L less its column means. To first order, step one is
@@ -67,7 +68,8 @@ class ProbitSeries:
     """The observed probits `y`, one for each period, and their regressors.
 
     Row t of `exog` drives period t + `delay`, and `constant` flags the intercept among its columns. Only the periods
-    flagged in `used` are explained; the others serve as lags.
+    flagged in `used` are explained; the others serve as lags, as do the first `hold_back`. The last `seasons` columns
+    of `exog` are seasonal dummies.
     """
 
     y: Array
@@ -76,11 +78,13 @@ class ProbitSeries:
     delay: int
     order: int
     used: Array
+    seasons: int = 0
+    hold_back: int = 0
 
     @property
     def first(self) -> int:
         """The first period with all its lags and regressors."""
-        return max(self.order, self.delay)
+        return max(self.order, self.delay, self.hold_back)
 
     @cached_property
     def explained(self) -> Array:
@@ -142,14 +146,15 @@ class ProbitSeries:
     def period_terms(self, params: Array) -> Array:
         """Compute each period's term of (2), which is 0 unless it is explained."""
         y, u, sigma2 = self.target, self.residuals(params), params[-1]
-        return self._by_period((y**2 - u**2 / sigma2 - np.log(sigma2)) / 2)
+        return self.by_period((y**2 - u**2 / sigma2 - np.log(sigma2)) / 2)
 
     def period_scores(self, params: Array) -> Array:
         """Compute the gradient of each period's term, as periods by parameters."""
         u, sigma2 = self.residuals(params), params[-1]
-        return self._by_period(np.column_stack([self.regressors * u[:, None], (u**2 / sigma2 - 1) / 2]) / sigma2)
+        return self.by_period(np.column_stack([self.regressors * u[:, None], (u**2 / sigma2 - 1) / 2]) / sigma2)
 
-    def _by_period(self, of_explained: Array) -> Array:
+    def by_period(self, of_explained: Array) -> Array:
+        """Spread values of the explained periods over all the periods, with zeros elsewhere."""
         values = np.zeros((len(self.y), *of_explained.shape[1:]))
         values[self.explained] = of_explained
         return values
@@ -184,9 +189,16 @@ class ProbitSeries:
         cov = block_diag(sigma2 * solver @ solver.T, 2 * sigma2**2 / degrees_of_freedom)
         return ClosedFormEstimate(np.append(coefficients, sigma2), cov)
 
+    def _less_seasons(self, values: Array, periods: Array) -> Array:
+        """Take from `values`, whose rows are the flagged `periods`, the mean of each season. Without any it is one."""
+        season = np.eye(self.seasons + 1)[np.flatnonzero(periods) % (self.seasons + 1)]
+        return np.asarray(values - season @ (season.T / np.maximum(season.sum(axis=0), 1)[:, None] @ values))
+
     def yule_walker(self, order: int) -> Array:
         """Step one. An unused period counts as missing: it stands at the mean, and so adds to no autocovariance."""
-        return autoregression.yule_walker(np.where(self.used, self.y, self.y[self.used].mean()), order)
+        centred = np.zeros(len(self.y))
+        centred[self.used] = self._less_seasons(self.y[self.used], self.used)
+        return autoregression.yule_walker(centred, order)
 
     def two_step(self) -> ClosedFormEstimate:
         """Estimate by the paper's two steps, with the covariance (4)."""
@@ -199,13 +211,14 @@ class ProbitSeries:
         sigma2 = np.sum((self.target - self.regressors @ coefficients) ** 2) / degrees_of_freedom
 
         m_u, m_v = self._two_step_slopes()
-        cov = sigma2 * m_u @ m_u.T + self.macro_impact(gamma).variance * m_v @ m_v.T
+        macro = np.where(np.arange(len(gamma)) < len(gamma) - self.seasons, gamma, 0)
+        cov = sigma2 * m_u @ m_u.T + self.macro_impact(macro).variance * m_v @ m_v.T
         return ClosedFormEstimate(np.append(coefficients, sigma2), block_diag(cov, 2 * sigma2**2 / degrees_of_freedom))
 
     def _two_step_slopes(self) -> tuple[Array, Array]:
         """Compute M_U and M_V, each as coefficients by the periods that are explained."""
         x, lags = np.split(self.regressors, [self.exog.shape[1]], axis=1)
-        x_plus, lags_plus = _pseudo_inverse(x), _pseudo_inverse(lags - lags.mean(axis=0))
+        x_plus, lags_plus = _pseudo_inverse(x), _pseudo_inverse(self._less_seasons(lags, self.explained))
         m_v = np.vstack([-x_plus @ lags @ lags_plus, lags_plus])
         return m_v + np.vstack([x_plus, np.zeros_like(lags_plus)]), m_v
 
@@ -215,7 +228,7 @@ class ProbitSeries:
         u, v = self.residuals(params), self.regressors[:, : len(gamma)] @ gamma
         m_u, m_v = self._two_step_slopes()
         of_sigma2 = (u**2 - sigma2) / (len(u) - len(gamma))
-        return self._by_period(np.column_stack([(m_u * u + m_v * (v - v.mean())).T, of_sigma2]))
+        return self.by_period(np.column_stack([(m_u * u + m_v * self._less_seasons(v, self.explained)).T, of_sigma2]))
 
 
 def _pseudo_inverse(x: Array) -> Array:

@@ -9,6 +9,7 @@ import pandas
 from defaultcycle._typing import Array
 from defaultcycle.errors import DataError, ScenarioConflictWarning, warn
 from defaultcycle.models.base.sample import Sample, unusable
+from defaultcycle.models.scenarios.calendar_variables import calendar_rule, stored_path
 from defaultcycle.tables import periods as calendar
 from defaultcycle.tables.columns import absent, column, show, typed_column
 
@@ -97,19 +98,19 @@ def _paths(
     """Some variables at `times`, NaN where unknown.
 
     Up to the end of the sample they are the stored history. After it they are the scenario `table` where that has a
-    value, and else any stored rows that have no response yet.
+    value, else any stored rows that have no response yet, and else what the calendar fixes.
     """
     end = int(calendar.clock(sample.periods)[-1])
-    stored = {}
-    for name in names:
-        periods, values, mixed = calendar.by_period(sample.design.history[name].to_numpy(), calendar.clock(sample.time))
-        stored[name] = periods[~mixed], values[~mixed]
+    stored = {name: stored_path(sample, name) for name in names}
     known = {name: _at(times, *stored[name]) for name in names}
+    rules = {name: rule for name in names if times[-1] > end and (rule := calendar_rule(sample, name))}
+    for name, rule in rules.items():
+        known[name] = np.where((times > end) & pandas.isna(known[name]), rule(times), known[name])
     if table is None or not names:
         return known
     dates = calendar.clock(Future.dates(sample, table))
     for name in names:
-        if name not in table.columns and name not in table.index.names and must_give_all:
+        if name not in table.columns and name not in table.index.names and must_give_all and name not in rules:
             raise absent(name, table.columns, "the scenario")
     found = {name: column(table, name) for name in names if name in table.columns or name in table.index.names}
     several, differing = list[tuple[int, str]](), list[tuple[int, str]]()

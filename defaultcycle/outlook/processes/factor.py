@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from defaultcycle._typing import Array
-from defaultcycle.numerics.autoregression import UNIT_ROOT_ROUNDING
+from defaultcycle.numerics.autoregression import UNIT_ROOT_ROUNDING, has_roots_within
 from defaultcycle.numerics.sampling.tail import pick
 from defaultcycle.numerics.sampling.tilting import tilted_normals, unit
 
-#: The largest `largest_root` of a stationary process.
+#: The largest inverse root of a stationary process.
 LARGEST_STATIONARY_ROOT = 1 - UNIT_ROOT_ROUNDING
 
 
@@ -28,13 +28,6 @@ def matrix_root(cov: Array) -> Array:
     """Return for each of several covariance matrices, which may be singular, a matrix R with R R' = cov."""
     values, vectors = np.linalg.eigh(cov)
     return np.asarray(vectors * np.sqrt(np.maximum(values, 0))[:, None])
-
-
-def largest_root(ar: Array) -> Array:
-    """Return the largest modulus among the eigenvalues of each row's companion matrix. Below 1 it is stationary."""
-    companion = np.tile(np.eye(ar.shape[1], k=-1), (len(ar), 1, 1))
-    companion[:, :1] = ar[:, None]
-    return np.asarray(np.abs(np.linalg.eigvals(companion)).max(axis=1, initial=0))
 
 
 class Start(NamedTuple):
@@ -81,7 +74,7 @@ class Factor:
     @property
     def shocks(self) -> int:
         """The normal variables behind one path of a component: the start's, and then one for each step."""
-        return int(self.ar.shape[1] + self.mean.shape[1])
+        return int(self.start_cov.shape[1] + self.mean.shape[1])
 
     @cached_property
     def sd(self) -> Array:
@@ -150,7 +143,7 @@ class Stationary:
     @classmethod
     def of(cls, ar: Array, drive: Array, shock_variance: Array) -> "Stationary":
         """Make the laws of any draws. `ar` is draws by lags, and the other arguments have a value for each draw."""
-        exists = largest_root(ar) < LARGEST_STATIONARY_ROOT
+        exists = has_roots_within(ar, LARGEST_STATIONARY_ROOT)
         ar = np.where(exists[:, None], ar, 0)
         return cls(np.where(exists, drive / (1 - ar.sum(axis=1)), np.nan), ar, np.sqrt(shock_variance))
 

@@ -64,12 +64,13 @@ class SeveralFactors(BernoulliLaw):
     """Segment k by itself follows `laws[k]`. All have the same draws.
 
     In draw j, a factor's shock has a part of standard deviation `own_sd[j, k]`, with the correlations `corr[j]`. Any
-    rest is the effect of unknown regressors, with the correlations `macro_corr`.
+    rest is the effect of unknown regressors, with the correlations `macro_corr`. If `own_sd` is None, that effect has
+    normal variables of its own, which follow the shocks'.
     """
 
     laws: tuple[GaussianLaw, ...]
     corr: Array
-    own_sd: Array
+    own_sd: Array | None
     macro_corr: Array
     #: After the ``"last"`` period, what is unknown of the factors is independent. In their ``"stationary"`` law they
     #: start jointly. In the ``"sample"``'s states, whose nodes are its periods, they all start in the same period.
@@ -139,9 +140,15 @@ class _Joint:
 
     def __init__(self, law: SeveralFactors, segments: Array) -> None:
         factors = [law.laws[at].factor for at in segments]
-        self._law, self._factors, self._order = law, factors, factors[0].ar.shape[1]
+        self._law, self._factors, self._order = law, factors, factors[0].start_cov.shape[1]
         self.normals = checked_shocks(len(factors), factors[0].shocks, law.steps)
         draws, grid = len(law.draws), np.ix_(segments, segments)
+        self._start = None
+        if law.own_sd is None:
+            of_macro = np.repeat(matrix_root(law.macro_corr[grid][None]), draws, axis=0)
+            self._roots = [matrix_root(law.corr[:, grid[0], grid[1]]), of_macro]
+            self._root_of_step = np.arange(factors[0].shocks - self._order) // law.steps
+            return
         own, total = law.own_sd[:, segments], np.stack([factor.shock_sd[:draws] for factor in factors], axis=2)
         common = law.corr[:, grid[0], grid[1]] * own[:, :, None] * own[:, None]
         _, first, self._root_of_step = np.unique(total, axis=1, return_index=True, return_inverse=True)
