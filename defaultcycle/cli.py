@@ -13,7 +13,7 @@ from importlib import import_module
 
 from defaultcycle._version import __version__
 from defaultcycle.errors import DataError
-from defaultcycle.report.options import EXAMPLES, FILES, FRACTIONS, SUFFIXES
+from defaultcycle.report.options import EXAMPLES, FILES, FRACTIONS, MODEL_NAMES, SUFFIXES
 
 #: The shell's convention for a command stopped by Ctrl-C: 128 plus the number of SIGINT.
 _INTERRUPTED = 130
@@ -37,6 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     add = report.add_argument_group("the report").add_argument
     add("--output", metavar="FILE", action="append", default=[], help=f"write {', '.join(SUFFIXES)}; may be repeated")
     add("--example", choices=EXAMPLES, default="banks", help="US bank failures, US lending, or simulated ratings")
+    add("--model", choices=MODEL_NAMES, help="the model that answers (default: the best in the backtests)")
     add("--weights", metavar="P", nargs="+", default=[], help="the scenarios' probabilities, in their order")
     add("--exclude", metavar="FROM:TO", nargs="+", action="extend", default=[], help="periods, such as 2020Q2:2021Q4")
     add("--pd-horizon", choices=["year", "period"], help="what the portfolio's pd is for (default: a history's period)")

@@ -35,6 +35,12 @@ _MOST_POINTS = 2000
 _TAIL_MARGIN = 30
 #: A bar's label is cut to so many characters, to leave room for the bars.
 _LONGEST_LABEL = 30
+#: The bars of a track record share so many points of width, and none is wider than the second.
+_BARS_WIDTH, _WIDEST_BAR = 180, 8
+#: Its axis stops at this multiple of the highest outcome or interval, lest one extreme VaR flatten all else.
+_MOST_ABOVE = 2
+#: The axis is then lengthened by this factor, for the legend.
+_LEGEND_ROOM = 1.2
 
 
 def _axes(ax: Any, title: str, xlabel: str = "", ylabel: str = "") -> Any:
@@ -153,6 +159,28 @@ def grade_fans(ax: Any, mean: pandas.DataFrame, lower: pandas.DataFrame, upper: 
     ax.set_yscale("log")
     _percent(ax.yaxis)
     return _legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def track_record(
+    ax: Any, by_series: dict[str, pandas.DataFrame], unit: str, is_rate: bool, band: str, limit: str
+) -> Any:
+    """Each window's outcome, with the interval and the VaR that were forecast for it, from a backtest's tables."""
+    ax = _axes(ax, "Outcomes against their forecasts", "first period of the forecast", unit)
+    for number, (name, table) in enumerate(by_series.items()):
+        x, colour = _time(ax, table.index), BLUE if len(by_series) == 1 else _SERIES[number % len(_SERIES)]
+        labels = [band, limit, "above VaR"] if number == 0 else [None] * 3
+        width = float(np.clip(_BARS_WIDTH / len(table), 1, _WIDEST_BAR))
+        ax.vlines(x, table["lower"], table["upper"], color=colour, alpha=0.3, linewidth=width, label=labels[0])
+        ax.plot(x, table["value_at_risk"], "_", color=colour, markersize=width + 1, label=labels[1])
+        dot = INK if len(by_series) == 1 else colour
+        ax.plot(x, table["observed"], "o", color=dot, markersize=3, label=_plain(name or "outcome"))
+        above = table["breach"].to_numpy()
+        ax.plot(x[above], table["observed"][above], "o", mfc="none", mec=RED, mew=1.5, markersize=8, label=labels[2])
+    highest = max(table[["observed", "upper"]].to_numpy().max() for table in by_series.values())
+    ax.set_ylim(0, min(ax.get_ylim()[1], _MOST_ABOVE * highest) * _LEGEND_ROOM)
+    if is_rate:
+        _percent(ax.yaxis)
+    return _legend(ax, ncols=3, loc="upper left")
 
 
 def _marker(x: Array) -> str | None:

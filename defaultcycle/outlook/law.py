@@ -158,6 +158,10 @@ class Law(ABC):
         A row of group -1 does not move with the cycle: its PD, `pd[i]`, is 0 or 1.
         """
 
+    def period_rates(self, loans: Loans, draw: Array, normals: Array) -> Iterator[Array]:
+        """Yield what `simulate` does, but for loans that are as `loans` says at every step, as in a history's rows."""
+        return self.simulate(loans, draw, normals)
+
     # The general route
 
     @property

@@ -58,6 +58,7 @@ def _options(given: argparse.Namespace, arguments: Sequence[str]) -> Options:
     return Options(
         files={role: path for role in FILES if (path := getattr(given, role)) is not None},
         example=given.example,
+        model=given.model,
         level=float(scalar("--level", given.level).levels()),
         steps=None if given.steps is None else whole_number("--steps", given.steps, 1),
         regressors=given.regressors and _words(given.regressors),

@@ -12,6 +12,13 @@ FILES = {
 FRACTIONS = ("default_rate", "pd", "lgd", "lgd_sd", "eir", "prepayment", "ccf")
 SUFFIXES = (".html", ".xlsx", ".json", ".csv", ".tex")
 EXAMPLES = ("banks", "lending", "ratings")
+#: ProbitAR's options under each name that ``--model`` takes, the paper's first.
+SPECIFICATIONS: dict[str, dict[str, Any]] = {
+    "ProbitAR": {},
+    "ProbitAR-t": {"lags": "auto", "dist": "t"},
+    "ProbitAR-t-seasonal": {"lags": "auto", "dist": "t", "seasonal": True},
+}
+MODEL_NAMES = ("VasicekFit", *SPECIFICATIONS, "GammaPoissonMixture", "ERPoissonMixture")
 
 
 @dataclass(frozen=True)
@@ -35,3 +42,4 @@ class Options:
     percent: list[str] = field(default_factory=list)
     reading: dict[str, Any] = field(default_factory=dict)
     command: str = ""
+    model: str | None = None

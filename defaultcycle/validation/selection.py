@@ -7,6 +7,12 @@ dropped. With equal prior probabilities, the BIC approximates the posterior prob
 
 A candidate's posterior inclusion probability is the sum of w_m over the models that have it, at any lag.       (2)
 
+The BIC charges a parameter the log of the number of observations that inform it. However many loans there are, only
+the T periods inform a macro term or the cycle's own parameters. The N obligors of all periods inform a regressor that
+differs within a period. So counts and the same defaults loan by loan select alike, by
+
+    BIC = -2 llf + (parameters by period) log T + (parameters by loan) log N.                                   (3)
+
 The averaged outlook is the mixture of the models' outlooks with the weights (1). `candidates` builds the models, and
 `averaging` the mixture.
 """
@@ -26,6 +32,7 @@ from defaultcycle.errors import DataError, FitWarning, SelectionWarning, UnusedI
 from defaultcycle.models.base.default_results import DefaultResults
 from defaultcycle.models.base.model import Model
 from defaultcycle.models.formula.formula import FormulaDesign
+from defaultcycle.models.probit_ar import ProbitAR
 from defaultcycle.outlook import Outlook
 from defaultcycle.outlook.law import Law
 from defaultcycle.tables.columns import whole_number
@@ -54,12 +61,24 @@ class _Trial:
     failure: str | None = None
 
 
+def _bic(results: Any) -> float:
+    """Compute (3)."""
+    sample, model = results.sample, results.model
+    if not sample.shared:
+        return float(results.bic)
+    by_loan = sum(sample.varies_in_a_period(regressor) for regressor in sample.exog.T)
+    by_loan *= max(len(model.coefficient_blocks), 1) * (not sample.parts)  # Each level's own equation is one series.
+    loans = sample.option("obligors").counts()[~sample.excluded].sum() if "obligors" in sample.options else results.nobs
+    by_period = len(results.params) - by_loan
+    return float(by_period * np.log(model.used_periods.sum()) + by_loan * np.log(loans) - 2 * results.llf)
+
+
 def _try(candidates: Candidates, fit: Mapping[str, Any], terms: tuple[Term, ...]) -> _Trial:
     """Fit the model with these `terms`, using the options `fit`, and check its signs."""
     try:
         with collected():
             results = candidates.quick(terms).fit(**fit)
-            bic = results.bic
+            bic = _bic(results)
     except (DataError, np.linalg.LinAlgError) as error:
         return _Trial(terms, failure=str(error))
     if not results.converged or not np.isfinite(bic):
@@ -265,6 +284,7 @@ def select(
     data: pandas.DataFrame,
     *,
     lags: Iterable[int] = (0,),
+    ar_lags: int | str | None = None,
     max_terms: int = 3,
     fit: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
@@ -288,6 +308,8 @@ def select(
         The history, with the columns that the response and the candidates read.
     lags : sequence of int
         A candidate enters a model at one of these lags at most. They add to `ProbitAR`'s ``exog_lag``.
+    ar_lags : int or "auto", optional
+        `ProbitAR`'s own ``lags``, the order of its autoregression.
     max_terms : int
         The most candidates in one model.
     fit : dict, optional
@@ -327,6 +349,10 @@ def select(
     distinct_lags = sorted({whole_number("Each of lags", lag, 0) for lag in lags}) if isinstance(lags, Iterable) else []
     if not distinct_lags:
         raise DataError("lags must list the lags to try, such as (0, 1, 2).")
+    if ar_lags is not None:
+        if not issubclass(model, ProbitAR):
+            raise DataError(f"ar_lags= is the order of ProbitAR. {model.__name__} has none, or takes it as ar=.")
+        options["lags"] = ar_lags
     terms = []
     for candidate, sign in candidates.items():
         design = FormulaDesign(f"{response} ~ {candidate}", data, options.get("context"))

@@ -249,6 +249,10 @@ class DefaultResults(DiagnosedResults):
         """The options with which one step of `outlook` is the period `ahead` of the sample, whose rows are `table`."""
         return {}
 
+    def options_along(self, path: pandas.DataFrame) -> dict[str, Any]:
+        """The options with which `outlook` covers the periods of the model's `true_path`."""
+        return self.options_for(path, 1)
+
     @cached_property
     def _known_draws(self) -> dict[int, Draws]:
         return {}

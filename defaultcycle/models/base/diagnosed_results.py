@@ -162,7 +162,8 @@ class DiagnosedResults(Results):
         -------
         DataFrame
             A row each for serial correlation, normality, changing variance and parameter stability, with the
-            ``statistic``, its ``pvalue``, the ``null`` hypothesis and the name of the ``test``.
+            ``statistic``, its ``pvalue``, the ``null`` hypothesis and the name of the ``test``. After `apply`, a row
+            ``level`` tests whether the new periods lie above or below what the parameters say.
         """
         residuals, order = self._by_period().to_numpy(), self._fitted_lags
         lags = min(ljung_box_lags(len(residuals), order), len(residuals) - 1)
@@ -186,8 +187,22 @@ class DiagnosedResults(Results):
                 "CUSUM",
             ),
         }
+        if self.origin is not None:
+            rows["level"] = (*self._level_test(self.origin), "the new periods' residuals have a mean of 0", "z test")
         table = pandas.DataFrame.from_dict(rows, orient="index", columns=["statistic", "pvalue", "null", "test"])
         return table.astype({"statistic": float, "pvalue": float})
+
+    def _level_test(self, origin: Results) -> tuple[float, float]:
+        """Test the mean residual of the periods that the `origin` was not fitted on, or of all if there are none.
+
+        A fit's own residuals average 0, so the other tests take their mean out. Applied parameters must show it. The
+        mean of n new residuals has the variance 1 / n, and the intercept's error from T periods adds about 1 / T.
+        """
+        residuals = self._by_period()
+        is_new = ~residuals.index.isin(origin.sample.periods)
+        new = residuals[is_new] if is_new.any() else residuals
+        z = float(new.mean() / np.sqrt(1 / len(new) + self._overlap / len(origin.sample.periods)))
+        return z, float(2 * stats.norm.sf(abs(z)))
 
     def plot_diagnostics(self, fig: Any = None, lags: int = _MOST_LAGS) -> Any:
         """Draw the residuals by period, their histogram, a normal Q-Q plot and their correlogram.

@@ -54,6 +54,8 @@ class Model(EstimatedModel):
 
     #: The class that stands in for a model when it is given ``factor_by=``.
     _with_cycles: ClassVar[dict[type, type]] = {}
+    #: Whether an outlook needs no scenario, because it integrates out the regressors that are not yet known.
+    forecasts_regressors = False
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
         chosen: Any = cls if options.get("factor_by") is None else cls._with_cycles.get(cls, cls)
@@ -256,14 +258,12 @@ class Model(EstimatedModel):
             check_rank(self.sample.exog[~self.sample.excluded], self.sample.design.names)
         return super()._results_for(request)
 
-    def concurrent_columns(self) -> list[str]:
-        """The columns that a forecast of a period needs from that very period, other than who is in the portfolio.
-
-        They enter without a lag, have one value a period, and change over time.
-        """
-        sample, design = self.sample, self.sample.design
-        unlagged = [name for name in design.variables if design.least_lag(name) == 0]
-        columns = {name: design.history[name].to_numpy()[sample.position] for name in unlagged}
+    def path_columns(self) -> list[str]:
+        """The columns whose path a scenario gives: they have one value a period, and change over time."""
+        if not self.has_terms:
+            return []
+        sample = self.sample
+        columns = {name: values.to_numpy()[sample.position] for name, values in sample.design.history.items()}
         if "rho_by" in sample.options:
             columns[sample.options["rho_by"].name] = sample.option("rho_by").values
         return [
@@ -271,6 +271,23 @@ class Model(EstimatedModel):
             for name, values in columns.items()
             if not sample.varies_in_a_period(values) and len(distinct(values)[1]) > 1
         ]
+
+    def concurrent_columns(self, steps: int = 1) -> list[str]:
+        """The `path_columns` that a forecast of so many `steps` needs from those very periods."""
+        design = self.sample.design
+        return [name for name in self.path_columns() if name not in design.variables or design.least_lag(name) < steps]
+
+    def true_path(self, rows: Array) -> pandas.DataFrame:
+        """The scenario that came true in the periods of some of the sample's rows, with their options by period."""
+        if not self.has_terms:
+            return pandas.DataFrame()
+        sample, first = self.sample, np.zeros(len(rows), dtype=bool)
+        first[sample.first_of_draw] = True
+        position = sample.position[rows & first]
+        columns = {name: values.to_numpy()[position] for name, values in sample.design.history.items()}
+        columns |= {found.name: found.values[position] for found in sample.options.values()}
+        given = [sample.options[key].name for key in ("factor_by", "p_recession") if key in sample.options]
+        return pandas.DataFrame({name: columns[name] for name in [*self.path_columns(), *given]}, sample.time[position])
 
     def period_table(self, rows: Array) -> tuple[pandas.DataFrame, Array]:
         """Some of the sample's rows as a portfolio of unit loans, and their response."""

@@ -15,7 +15,7 @@ _OUR_WAYS = {
     "missing": "Pass it to from_formula, or drop the rows first. Missing values at the sample's ends are trimmed.",
     "hasconst check_rank": "The regressors are always checked for a constant, and for collinearity.",
     "dates freq groups": "Periods are read from the index, from a column of dates, or from period=.",
-    "trend deterministic seasonal": "Write a trend or seasonal dummies as terms of the formula. ProbitAR has seasonal=.",
+    "trend deterministic seasonal": "Write a trend or seasonal dummies in the formula. ProbitAR has seasonal=.",
     "hold_back": "Leave periods out with exclude=.",
     "order": "The order of the autoregression is lags= in ProbitAR, and ar= in VasicekFit.",
     "eval_env": "Give the formula's functions and objects as context=.",

@@ -323,6 +323,10 @@ class ERPoissonMixtureResults(DefaultResults):
             return {"p_recession": table[given.name].iloc[0]}
         return {} if ahead == 1 else {"p_recession": self._ahead(np.array([ahead]))[0]}
 
+    def options_along(self, path: pandas.DataFrame) -> dict[str, Any]:
+        given = self.sample.options.get("p_recession")
+        return {} if given is None else {"p_recession": path[given.name]}
+
     def _predicted(self) -> OneStep:
         whole = self._likelihood.everything
         return regime_one_step(whole.counts, whole.means(self.estimate.params), self._inferred.predicted)

@@ -128,6 +128,10 @@ class ProbitARCycles(TwoStageModel, ProbitAR, several_of=ProbitAR):
         """The coefficients of all the equations."""
         return sum(equation.coefficient_count for equation in self.equations)
 
+    def path_columns(self) -> list[str]:
+        """Each level may have its own path of any variable."""
+        return list(self.equations[0].path_columns())
+
     def period_scores(self, params: Array) -> Array:
         """Return the gradients of `period_terms`. With the correlations they have no closed form."""
         return Model.period_scores(self, params)

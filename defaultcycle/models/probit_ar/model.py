@@ -86,6 +86,8 @@ class ProbitAR(Model):
     0.933393
     """
 
+    forecasts_regressors = True
+
     def __new__(cls, *args: Any, **options: Any) -> Self:
         is_one_average = cls is ProbitAR and options.get("factor_by") is None and _is_averaged(options)
         chosen: Any = MODELS["AveragedProbitAR"] if is_one_average else cls
@@ -215,10 +217,6 @@ class ProbitAR(Model):
         if method == "ols":  # On counts too, this is a regression of the observed probits.
             return np.asarray(series.period_scores(estimate.params) @ estimate.cov)
         return super().influence_by_period(estimate)
-
-    def concurrent_columns(self) -> list[str]:
-        """Return no column: a forecast integrates out the regressors that are not yet known."""
-        return []
 
     def fit(
         self,

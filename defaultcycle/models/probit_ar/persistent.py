@@ -71,11 +71,11 @@ class PersistentFactor(Factor):
         transition[:, :-1, :-1] = np.eye(size - 1, k=-1)
         transition[:, 0, -1] = transition[:, -1, -1] = self.macro_ar
         cov[:, :unknown, :unknown] = self.start_cov
-        variance = np.empty(self.mean.shape)
+        variance: Array = np.empty(self.mean.shape)
         for step in range(variance.shape[1]):
             transition[:, 0, :order] = self.ar if step < self.first_year else self.later_ar
             cov = transition @ cov @ transition.swapaxes(1, 2)
-            cov[:, :: size - 1, :: size - 1] += self.macro_sd[:, step, None, None] ** 2  # w moves both e and v
+            cov[:, :: size - 1, :: size - 1] += np.square(self.macro_sd[:, step, None, None])  # w moves both e and v
             cov[:, 0, 0] += self.shock_sd[:, step] ** 2
             variance[:, step] = cov[:, 0, 0]
         return np.sqrt(np.maximum(variance, 0))

@@ -103,7 +103,7 @@ class ProbitRecession(Model, Probit):  # type: ignore[misc]
         model._read(whole)  # noqa: SLF001 (a constructor)
         return model
 
-    def concurrent_columns(self) -> list[str]:
+    def concurrent_columns(self, steps: int = 1) -> list[str]:
         return [] if self.horizon else super().concurrent_columns()
 
     def _at_target(self, flags: Array) -> Array:

@@ -115,6 +115,10 @@ class CreditIndexLaw(BernoulliLaw):
     def simulate(self, loans: Loans, draw: Array, normals: Array) -> Iterator[Array]:
         return self._rates_along(loans, draw, self.factor.paths(draw, normals.copy()))
 
+    def period_rates(self, loans: Loans, draw: Array, normals: Array) -> Iterator[Array]:
+        for matrix in self.index.along(draw, self.factor.paths(draw, normals.copy())):
+            yield matrix[:, self.long_run.grade(loans), -1]
+
     def _shift(self, loans: Loans) -> Array:
         """Return the shift along paths, as draws by loans. Given the factor, a probit is the mean's times the scale."""
         return np.asarray(self.long_run.gap(loans, ALL_DRAWS) * np.hypot(1, self.index.loading)[:, None])

@@ -173,6 +173,10 @@ class MigrationLaw(BernoulliLaw):
 
         return hazards_along(cumulative())
 
+    def period_rates(self, loans: Loans, draw: Array, normals: Array) -> Iterator[Array]:
+        for regime in self.regimes.chains.regimes(draw, normals):
+            yield self.regimes.matrices[draw, regime, :, -1][:, self.long_run.grade(loans)]
+
     def _shift(self, loans: Loans) -> Array:
         """Return the shift along paths, as draws by loans."""
         return np.broadcast_to(self.long_run.calibrate(loans).offset, (len(self.draws), len(loans)))

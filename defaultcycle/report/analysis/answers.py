@@ -1,13 +1,7 @@
-"""The report's three answers: next year's capital, the stress test and the provision.
+"""The report's three answers: next year's capital, the stress test and the provision."""
 
-The rule that recommends a model is ours. Of the models whose backtests forecast the same outcomes, it takes the one
-with the highest mean logarithmic score. If there are too few such forecasts, it takes ProbitAR where the first
-autoregressive coefficient is significantly positive, and else the one-factor model.
-"""
-
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas
@@ -17,14 +11,9 @@ from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.outlook import Outlook
 from defaultcycle.outlook.provision.result import ExpectedCreditLoss
-from defaultcycle.report.analysis.fits import BASE, Fit, Fits
+from defaultcycle.report.analysis.fits import Fit
 from defaultcycle.report.inputs.gather import Inputs
-from defaultcycle.validation.backtesting import Backtest
 
-#: With fewer out-of-sample periods, the best score is mostly luck.
-_FEWEST_FORECASTS = 8
-#: Persistence counts as clear if its t-value exceeds this, the 5% critical value rounded.
-_SIGNIFICANT_T = 2
 #: Each loan is cut into so many parts to stand for a portfolio without concentration, whose effect falls as much.
 _PARTS = 1000
 #: So many of the largest obligors are listed.
@@ -38,39 +27,6 @@ def measures(losses: LossDistribution, level: float) -> dict[str, float]:
         "value_at_risk": losses.value_at_risk(level),
         "expected_shortfall": losses.expected_shortfall(level),
     }
-
-
-class Ranking(NamedTuple):
-    """The models in the `order` in which they are recommended, and the `reason` for the first."""
-
-    order: list[str]
-    reason: str
-
-
-def ranked(fits: Fits, names: list[str], backtests: Mapping[str, Backtest]) -> Ranking:
-    """Rank the models with these `names` by the rule above."""
-    tables = {name: backtests[name].table for name in names if name in backtests}
-    base = tables.get(BASE, pandas.DataFrame({"observed": []}))
-    scores = {
-        name: table["log_score"].mean()
-        for name, table in tables.items()
-        if table.index.equals(base.index) and np.allclose(table["observed"], base["observed"])
-    }
-    if len(scores) > 1 and (periods := base.index.nunique()) >= _FEWEST_FORECASTS:
-        best, second, *_ = order = sorted(scores, key=lambda name: -scores[name])
-        own, other = f"{scores[best]:.2f}", f"{scores[second]:.2f}"
-        margin = f", just ahead of {second}" if own == other else f" against {second}'s {other}"
-        return Ranking(
-            order,
-            f"{best} is recommended because it forecast the last {periods} periods best out of sample, with a mean log "
-            f"score of {own}{margin}.",
-        )
-    few = "there are too few comparable forecasts to choose out of sample"
-    if "ProbitAR" in names and (fits["ProbitAR"].results.tvalues.filter(like="ar.L1") > _SIGNIFICANT_T).any():
-        return Ranking(
-            ["ProbitAR", BASE], f"ProbitAR is recommended because defaults are clearly persistent, and {few}."
-        )
-    return Ranking([BASE], f"{BASE} is recommended as the standard model: {few}, and no persistence is clear.")
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ The pooled default rate is divided by r_t. With counts, the number of obligors i
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import pandas
@@ -26,9 +27,11 @@ from defaultcycle.models.poisson import ERPoissonMixture, GammaPoissonMixture
 from defaultcycle.models.probit_ar import ProbitAR
 from defaultcycle.models.probit_recession import ProbitRecession
 from defaultcycle.models.vasicek import VasicekFit
+from defaultcycle.report.analysis.backtests import Backtester
 from defaultcycle.report.inputs.gather import Inputs
 from defaultcycle.report.inputs.histories import censor_of, keys_of, pooled, sizes
 from defaultcycle.report.inputs.macro import PER_YEAR, expected_sign
+from defaultcycle.report.options import SPECIFICATIONS
 from defaultcycle.tables.periods import frequency_name, holding, per_year
 
 #: The model whose input errors stop the report.
@@ -52,6 +55,12 @@ class Fit:
     ahead: dict[str, Any] = field(default_factory=dict)
     #: Whether its periods are not the history's. Its losses are then always for a year.
     own_periods: bool = False
+    #: How ``--model`` names it, if the model has several specifications.
+    name: str | None = None
+
+    @cached_property
+    def backtester(self) -> Backtester:
+        return Backtester(self.results)
 
     def warnings(self, category: type[FitWarning]) -> list[FitWarning]:
         """The fit's warnings of one class."""
@@ -137,7 +146,7 @@ def _at_constant_mix(inputs: Inputs, long_run: pandas.Series) -> pandas.DataFram
     return data.assign(default_rate=data["default_rate"] / relative_risk)
 
 
-def _check_signs(params: pandas.Series, inputs: Inputs) -> None:
+def check_signs(params: pandas.Series, inputs: Inputs) -> None:
     """Caution of implausible signs. A trending level often gets one, and then a recession would lower the losses."""
     for term in inputs.regressors.terms:
         own = params[[name == term or name.endswith(f".{term}") for name in params.index]]
@@ -149,7 +158,7 @@ def _check_signs(params: pandas.Series, inputs: Inputs) -> None:
             )
 
 
-def _autoregression(inputs: Inputs, earlier: Fits) -> Fit:
+def autoregression(inputs: Inputs, earlier: Fits, name: str = "ProbitAR") -> Fit:
     """ProbitAR takes one series a segment. So grades are pooled, and each loan's long-run PD moves with the pool."""
     rates = _at_constant_mix(inputs, earlier[BASE].results.predict())
     regressors, cycles = inputs.regressors, _factor_by(inputs)
@@ -163,17 +172,19 @@ def _autoregression(inputs: Inputs, earlier: Fits) -> Fit:
     else:
         data = rates.join(regressors.history, how="outer")
     formula = f"{'defaults' if inputs.counts else 'default_rate'} ~ {' + '.join(regressors.terms) or 1}"
-    options = _options(inputs, data)
+    options = _options(inputs, data) | SPECIFICATIONS[name]
     method_on_rates = "ols" if regressors.selected or cycles else "two-step"
     method = "mle" if inputs.counts or "censor" in options else method_on_rates
-    results = ProbitAR.from_formula(formula, data, **options, **cycles).fit(method=method)
+    results = ProbitAR.from_formula(formula, data, **options, **cycles).fit(
+        method=None if "dist" in options else method
+    )
     if results.sample.periods[-1] != _last_period(earlier):
         raise DataError(f"its regressors end in {results.sample.periods[-1]}, before the history does.")
-    _check_signs(results.params, inputs)
     loans = _loan_arguments(inputs)
     if "rating" in inputs.history and "pd" not in loans:
         loans["pd"] = earlier[BASE].results.predict(inputs.portfolio[keys_of(inputs.history)]).to_numpy()
-    return Fit(results, "today's point in the cycle", loans)
+    view = "today's point in the cycle" + (", with momentum and fat tails" if "dist" in options else "")
+    return Fit(results, view, loans, name=name)
 
 
 def _gamma(inputs: Inputs, _earlier: Fits) -> Fit:
@@ -260,7 +271,7 @@ def _implied(inputs: Inputs, _earlier: Fits) -> Fit:
 
 MODELS: dict[str, Callable[[Inputs, Fits], Fit]] = {
     "VasicekFit": _vasicek,
-    "ProbitAR": _autoregression,
+    "ProbitAR": autoregression,
     "GammaPoissonMixture": _gamma,
     "ProbitRecession": _probit,
     "ERPoissonMixture": _regimes,

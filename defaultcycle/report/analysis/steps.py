@@ -5,7 +5,7 @@ the provision and the diagnostics. A step that does not apply is left out with i
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,23 +13,21 @@ import numpy as np
 import pandas
 
 from defaultcycle import parallel
-from defaultcycle.errors import DataError, FitWarning, collected
+from defaultcycle.errors import DataError, FitWarning, collected, warn
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.outlook import Outlook
 from defaultcycle.outlook.provision.terms import unread_terms
-from defaultcycle.report.analysis.answers import Answer, Provision, Stress, ranked
-from defaultcycle.report.analysis.fits import BASE, MODELS, Fits
+from defaultcycle.report.analysis.answers import Answer, Provision, Stress
+from defaultcycle.report.analysis.backtests import windows_of
+from defaultcycle.report.analysis.choice import best_specification, ranked
+from defaultcycle.report.analysis.fits import BASE, MODELS, Fit, Fits, autoregression, check_signs
 from defaultcycle.report.inputs.gather import Inputs, gather
-from defaultcycle.report.options import Options
+from defaultcycle.report.options import SPECIFICATIONS, Options
 from defaultcycle.tables.periods import clock, frequency_name, per_year
-from defaultcycle.validation import backtest
 from defaultcycle.validation.backtesting import Backtest
 from defaultcycle.validation.comparison import side_by_side
-from defaultcycle.validation.windows import targets
 
-#: A backtest covers the later half of the sample, up to so many periods, since each takes a fit.
-_MOST_FORECASTS = 40
 #: The recession probit is quick to fit, and needs 25 years of months to meet several recessions.
 _MOST_RECESSION_FORECASTS = 300
 #: Without a scenario the forecast covers one to three years, about as long as the present state matters.
@@ -50,7 +48,12 @@ class Analysis:
     skipped: dict[str, str] = field(default_factory=dict)
     #: Next year's loss, at the estimates.
     losses: dict[str, LossDistribution] = field(default_factory=dict)
+    #: One period ahead, and a year ahead if that is longer. The latter has each of ProbitAR's specifications too.
     backtests: dict[str, Backtest] = field(default_factory=dict)
+    yearly_backtests: dict[str, Backtest] = field(default_factory=dict)
+    #: How the answer and the stress test would have fared, if the history is long enough.
+    track_record: Backtest | None = None
+    stress_record: Backtest | None = None
     #: ProbitAR's outlook, under the scenarios if there are any.
     ahead: Outlook | None = None
     stress: Stress | None = None
@@ -71,7 +74,7 @@ class Analysis:
         self = cls(options, inputs, [str(warning) for warning in warnings])
         self._caution_of_unread_terms()
         list(parallel.run(self._fit, list(MODELS), None, "Models"))
-        steps = [self._look_ahead, self._answer, self._provide, self._examine]
+        steps = [self._look_ahead, self._answer, self._provide, self._examine, self._look_back]
         list(parallel.run(lambda step: step(), steps, None, "Answers"))  # in order, with a progress bar
         return self
 
@@ -100,23 +103,67 @@ class Analysis:
         fresh = [m for m in dict.fromkeys(map(str, warnings)) if not any(known.endswith(m) for known in said)]
         self.warnings += [f"{name}: {message}" for message in fresh]
 
+    @property
+    def _named(self) -> str | None:
+        """The model of ``--model``, whichever of its specifications that names."""
+        return "ProbitAR" if self.options.model in SPECIFICATIONS else self.options.model
+
+    def _windows(self, steps: int) -> pandas.Index | None:
+        return windows_of(self.fits[BASE].results.model, steps, self.inputs.year)
+
     def _fit(self, name: str) -> None:
         """Fit one model, compute its loss for next year, and backtest it."""
-        with self._step(name, fatal=name == BASE, skips=True):
-            self.fits[name] = MODELS[name](self.inputs, self.fits)
+        is_needed = name in (BASE, self._named)
+        with self._step(name, fatal=is_needed, skips=True):
+            try:
+                self.fits[name] = self._autoregression() if name == "ProbitAR" else MODELS[name](self.inputs, self.fits)
+            except DataError as error:
+                if name == BASE or name != self._named:
+                    raise
+                raise DataError(f"--model {self.options.model} cannot be fitted: {error}") from None
         if (fit := self.fits.get(name)) is None:
             return
         if fit.loans:
-            with self._step(f"{name}'s losses", fatal=name == BASE):
+            with self._step(f"{name}'s losses", fatal=is_needed):
                 self.losses[name] = fit.losses(self.inputs.year)
-        if not fit.own_periods:
-            periods = targets(fit.results.model)
-            most, delay = _MOST_FORECASTS, 0
+        if fit.own_periods:
+            return
+        with self._step(f"{name}'s backtest"):
             if name == "ProbitRecession":  # The NBER dates a turning point about a year after it.
-                most, delay = _MOST_RECESSION_FORECASTS, per_year(periods) or 0
-            start = periods[-min(len(periods) // 2, most)]
-            with self._step(f"{name}'s backtest"):
-                self.backtests[name] = backtest(fit.results, start=start, delay=delay)
+                periods = fit.backtester.later_half(_MOST_RECESSION_FORECASTS)
+                self.backtests[name] = fit.backtester.run(periods, delay=per_year(periods) or 0)
+                return
+            self.backtests[name] = fit.backtester.one_period
+            self._backtest_a_year(fit.name or name, fit)
+
+    def _backtest_a_year(self, name: str, fit: Fit) -> None:
+        year = self.inputs.year
+        if year > 1 and name not in self.yearly_backtests and (periods := self._windows(year)) is not None:
+            self.yearly_backtests[name] = fit.backtester.run(periods, steps=year)
+
+    def _autoregression(self) -> Fit:
+        """Fit ProbitAR as ``--model`` says, or else in its best specification. Only that one's warnings are issued."""
+        named, fits, warnings, refusals = self.options.model, Fits(), {}, []
+        for name in [named] if named in SPECIFICATIONS else SPECIFICATIONS:
+            if "seasonal" in SPECIFICATIONS[name] and name != named and (named or not _shows_seasons(fits)):
+                continue
+            with collected() as warnings[name]:
+                try:
+                    fits[name] = autoregression(self.inputs, self.fits, name)
+                except DataError as error:
+                    refusals.append(error)
+        if not fits:
+            raise refusals[0]
+        tests = {}
+        for name, fit in fits.items() if len(fits) > 1 and named is None else ():
+            with collected(), suppress(DataError):
+                self._backtest_a_year(name, fit)
+                tests[name] = self.yearly_backtests.get(name) or fit.backtester.one_period
+        best = best_specification(list(fits), tests, self.inputs.year)
+        for warning in warnings[best]:
+            warn(warning)
+        check_signs(fits[best].results.params, self.inputs)
+        return fits[best]
 
     @property
     def _scenario_lengths(self) -> list[int]:
@@ -147,7 +194,14 @@ class Analysis:
 
     def _answer(self) -> None:
         """Take the best-ranked model that gives a loss with estimation error, or else the base model without it."""
-        order, reason = ranked(self.fits, list(self.losses), self.backtests)
+        if (named := self._named) is not None:
+            with self._step(f"{named}'s estimation error", fatal=True):
+                reason = f"{self.options.model} answers because --model names it."
+                self.answer = Answer.of(named, reason, self.fits[named], self.inputs.year, with_error=True)
+                return
+        chosen = {name: fit.name or name for name, fit in self.fits.items()}
+        yearly = {name: self.yearly_backtests[own] for name, own in chosen.items() if own in self.yearly_backtests}
+        order, reason = ranked(self.fits, list(self.losses), yearly, self.backtests)
         for name in order:
             with self._step(f"{name}'s estimation error"):
                 self.answer = Answer.of(name, reason, self.fits[name], self.inputs.year, with_error=True)
@@ -183,6 +237,18 @@ class Analysis:
         with self._step(f"{self.answer.model}'s diagnostics"):
             self.influence = results.influence()
             self.diagnostics = results.diagnostics()
+
+    def _look_back(self) -> None:
+        """Backtest the quoted VaR, and the stress test under the scenarios that came true."""
+        year, answer = self.inputs.year, self.answer
+        if (periods := self._windows(year)) is not None:
+            with self._step("The track record"):
+                options = {"steps": year, "uncertainty": answer.with_error}
+                self.track_record = answer.fit.backtester.run(periods, self.options.level, **options)
+        if self.stress is not None and (periods := self._windows(self.steps)) is not None:
+            with self._step("The stress test's record"):
+                options = {"steps": self.steps, "true_macro": self.steps > 1}
+                self.stress_record = self.fits["ProbitAR"].backtester.run(periods, self.options.level, **options)
 
     @property
     def periods(self) -> pandas.Index:
@@ -225,3 +291,11 @@ class Analysis:
                 uncertain = self.answer.losses if is_answer else fit.losses(1, uncertainty=True)
                 with_error[name] = uncertain.value_at_risk(self.options.level)
         return self._table(losses).assign(value_at_risk_with_estimation_error=pandas.Series(with_error, dtype=float))
+
+
+def _shows_seasons(fits: Fits) -> bool:
+    """Whether the residuals of the paper's equation have seasons, in any segment."""
+    if "ProbitAR" not in fits:
+        return False
+    results = fits["ProbitAR"].results
+    return any("seasons" in one.misfits() for one in getattr(results, "equations", {"": results}).values())

@@ -11,6 +11,7 @@ from defaultcycle.errors import DominantPeriodWarning
 from defaultcycle.report.analysis.answers import measures
 from defaultcycle.report.analysis.findings import findings, percent
 from defaultcycle.report.analysis.steps import Analysis
+from defaultcycle.report.output import track_record
 from defaultcycle.tables.summary import Block, brief, figure, money
 
 #: So many of the most influential periods are listed.
@@ -63,6 +64,8 @@ class Content:
     answer: Table
     #: Why the answer's model is recommended.
     reason: str
+    #: How its VaR would have fared in the past.
+    track_record: str
     #: What was not used, or may be misread. Unlike the `warnings`, they stand at the top.
     cautions: list[str]
     sections: list[Section]
@@ -95,8 +98,9 @@ class Content:
         return cls(
             title,
             headline,
-            Table.of_money(f"{title} ({answer.model})", table),
+            Table.of_money(f"{title} ({answer.fit.name or answer.model})", table),
             answer.reason,
+            track_record.of_answer(analysis.track_record, _level_text(analysis)),
             list(dict.fromkeys([*remarks.cautions, *dominant])),
             sections,
             found,
@@ -136,10 +140,18 @@ def _stress(analysis: Analysis) -> list[Section]:
         tables.append(Table.of_money("Expected loss by segment", stress.by_segment))
     tables.append(Table.of_money("Expected loss by period", stress.by_period))
     note = (
-        f"From ProbitAR at its estimates, with {', '.join(analysis.inputs.regressors.terms)}. Exposures are held "
+        f"From {analysis.fits['ProbitAR'].name} at its estimates, with {', '.join(analysis.inputs.regressors.terms)}. Exposures are held "
         "constant. The regressors lead by one period, so the first is the same in every scenario."
     )
-    return [Section("stress", "The stress test", [lead], tables, [note])]
+    return [
+        Section(
+            "stress",
+            "The stress test",
+            [lead, track_record.of_stress(analysis.stress_record, analysis.steps)],
+            tables,
+            [note],
+        )
+    ]
 
 
 def _provision(analysis: Analysis) -> list[Section]:
@@ -190,8 +202,21 @@ def _backtests(analysis: Analysis) -> list[Table]:
             recessions[name] = row | {"Brier score": scores["brier"], "AUC": scores["auc"]}
         else:
             breaches = f"{scores['breaches']:.0f} of {scores['forecasts']:.0f}"
-            defaults[name] = row | {"95% coverage": scores["coverage"], "99% VaR breaches": breaches}
+            defaults[analysis.fits[name].name or name] = row | {
+                "95% coverage": scores["coverage"],
+                "99% VaR breaches": breaches,
+            }
+    yearly = {
+        name: {
+            "windows from": _span(test.table.index),
+            "CRPS": test.scores["crps"],
+            "95% coverage": test.scores["coverage"],
+            "99% VaR breaches": f"{test.scores['breaches']:.0f} of {test.scores['forecasts']:.0f}",
+        }
+        for name, test in analysis.yearly_backtests.items()
+    }
     found = [
+        ("Backtests of the default rate a year ahead, at the estimates", yearly, ["CRPS", "95% coverage"]),
         ("Backtests, one period ahead", defaults, ["95% coverage"]),
         ("Backtest of the recession forecast, dated a year late", recessions, []),
     ]
@@ -232,7 +257,7 @@ def _trust(analysis: Analysis, found: list[str]) -> Section:
     notes = [
         "PD is the portfolio's, weighted by each loan's loss on default, and rho the asset correlation. Likelihoods "
         "are shown only for models of the same observations. A backtest forecasts each period by the model refitted "
-        "on earlier data alone; a higher log score is better."
+        "on earlier data alone; a higher log score is better, and a lower CRPS."
     ]
     notes += [f"{name}: {test.warnings_note}" for name, test in analysis.backtests.items() if test.warnings_note]
     return Section("trust", "Whether to trust it", lead, tables, notes)
@@ -248,6 +273,7 @@ def _record(analysis: Analysis) -> dict[str, str]:
         **{role[0].upper() + role[1:]: source for role, source in analysis.inputs.sources.items()},
         "Total exposure": f"{analysis.book.total_exposure:,.2f}".removesuffix(".00"),
         "Level": f"{analysis.options.level:.10g}",
+        "Model": f"--model {analysis.answer.fit.name or analysis.answer.model}",
         "Regressors of ProbitAR": ", ".join(analysis.inputs.regressors.terms) or "none",
         "Excluded periods": ", ".join(excluded) or "none",
         "Command": analysis.options.command,

@@ -14,6 +14,7 @@ from defaultcycle._version import __version__
 from defaultcycle.loss.mixing import mixture
 from defaultcycle.report.analysis.answers import measures
 from defaultcycle.report.analysis.steps import Analysis
+from defaultcycle.report.output import track_record
 from defaultcycle.report.output.content import Content, Section
 from defaultcycle.report.output.page import as_html
 from defaultcycle.report.output.workbook import as_workbook
@@ -24,7 +25,8 @@ _TEXT_WIDTH = 100
 
 
 def _answer(content: Content, *more: str) -> Summary:
-    return Summary([content.answer.block], [content.reason, *(f"Warning: {text}" for text in content.cautions), *more])
+    warnings = (f"Warning: {text}" for text in content.cautions)
+    return Summary([content.answer.block], [content.reason, content.track_record, *warnings, *more])
 
 
 def _section(section: Section) -> Summary:
@@ -61,6 +63,8 @@ def _plain(value: Any) -> Any:
             " ".join(map(str, label)) if isinstance(label, tuple) else str(label): _plain(row.to_dict())
             for label, row in value.iterrows()
         }
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}
     return (float(value) if np.isfinite(value) else None) if isinstance(value, float | np.number) else value
@@ -106,9 +110,12 @@ def as_json(content: Content, analysis: Analysis) -> str:
             **measures(answer.losses, level),
             "estimation_error": answer.with_error,
             "reason": answer.reason,
+            "specification": answer.fit.name or answer.model,
+            "track_record": track_record.as_values(analysis.track_record),
             "average_year": measures(answer.average, level),
         },
         "stress": _stress(analysis),
+        "stress_track_record": track_record.as_values(analysis.stress_record),
         "provision": _provision(analysis),
         "models": analysis.comparison,
         "assumptions": {name: fit.view for name, fit in analysis.fits.items()},
@@ -116,6 +123,7 @@ def as_json(content: Content, analysis: Analysis) -> str:
         "forecast": analysis.forecast,
         "scenario": scenario,
         "backtests": {name: test.scores.to_dict() for name, test in analysis.backtests.items()},
+        "yearly_backtests": {name: test.scores.to_dict() for name, test in analysis.yearly_backtests.items()},
         "findings": content.findings,
         "skipped": analysis.skipped,
         "warnings": list(dict.fromkeys([*content.cautions, *analysis.warnings, *content.warnings])),

@@ -62,6 +62,9 @@ def _drawings(analysis: Analysis) -> Iterator[_Drawing]:
         for name, losses in analysis.losses.items():
             losses.plot(ax, level=level, label=name)
 
+    if analysis.track_record is not None:
+        caption = "Each past year's default rate, against what this model would have forecast for it."
+        yield _Drawing("answer", caption, analysis.track_record.plot)
     if analysis.stress is not None:
         by_period = analysis.stress.by_period
         yield _Drawing(
@@ -69,6 +72,9 @@ def _drawings(analysis: Analysis) -> Iterator[_Drawing]:
             "Expected losses under each scenario.",
             lambda ax: plots.scenario_losses(ax, by_period, len(by_period)),
         )
+    if analysis.stress_record is not None:
+        caption = "Past outcomes, against what the stress test would have said given the true macro path."
+        yield _Drawing("stress", caption, analysis.stress_record.plot)
     groupings = list(analysis.shares)
     for name in dict.fromkeys(groupings[:1] + groupings[-1:]):  # The first and the last fill one row.
         largest = analysis.shares[name]["expected_shortfall"].iloc[:_BARS]

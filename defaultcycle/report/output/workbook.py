@@ -86,7 +86,7 @@ def as_workbook(content: Content, analysis: Analysis) -> bytes:
     workbook, out = require("openpyxl", "A workbook").Workbook(write_only=True), io.BytesIO()
     sheet = _Sheet(workbook, "Answer")
     sheet.table(content.answer)
-    sheet.lines([content.reason, *(f"Warning: {text}" for text in content.cautions)])
+    sheet.lines([content.reason, content.track_record, *(f"Warning: {text}" for text in content.cautions)])
     for section in content.sections:
         sheet = _Sheet(workbook, section.key.capitalize())
         sheet.lines(section.lead)

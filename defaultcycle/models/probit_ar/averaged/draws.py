@@ -1,7 +1,12 @@
 """The equations that stand for the average in an outlook.
 
 A draw picks a candidate by its weight, and then the variance of the coming shocks by the shocks' law. With estimation
-error the variance has its posterior law whatever the shocks are, and given it the coefficients are N(m, variance C).
+error that variance has its posterior law whatever the shocks are, and the coefficients are N(m, v C).
+
+West and Harrison take today's variance for v. We do not, because m weighs all periods alike, so its error comes from
+the whole sample's shocks. A calm year would shrink it, and a wild draw would widen it together with the shocks: from
+US mortgages in 2007, the 99.9% VaR would be five times the median. Our v is the sample's variance, or today's S if that
+is higher, with the error of a variance from all the periods. Where nothing drifts, that is their posterior.
 
 Several segments share the score of their variances, so that their shocks are multivariate Student, and wild years come
 together. Their coefficients' errors are correlated as their shocks are, which is exact if they share regressors.
@@ -56,10 +61,11 @@ def _draw(likelihood: AveragedLikelihood, params: Array, uniform: Array, scores:
     candidate = pick(recursion.weights, uniform)
     n, variance = (path[candidate, -1] for path in likelihood.paths)
     spread = likelihood.law.variance(scores, n) if errors is None else posterior_variance(scores, n)
-    variance = variance * spread * params[-1] / estimate[-1]
     coefficients = recursion.mean[candidate]
     coefficients[:, : len(params) - 1] += (params - estimate)[:-1]
     if errors is not None:
         in_units = np.einsum("jkl,jl->jk", recursion.root[candidate], errors[:, : coefficients.shape[1]])
-        coefficients += np.sqrt(variance)[:, None] * in_units
-    return np.column_stack([coefficients, variance])
+        v = np.maximum(recursion.paths.variance[candidate, -1], recursion.mean_square)
+        v *= posterior_variance(scores, np.array(len(recursion.series.target)))
+        coefficients += np.sqrt(v)[:, None] * in_units
+    return np.column_stack([coefficients, variance * spread * params[-1] / estimate[-1]])
