@@ -12,14 +12,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas
 
 from defaultcycle._typing import Array, PerRow
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.mixing import mixture
 from defaultcycle.loss.portfolio import Book
-from defaultcycle.outlook.law import Law
-from defaultcycle.outlook.reduction.curves import homogeneous_groups, read_loans
+from defaultcycle.outlook.law import CURVE_PATHS, Law, cumulative_pds, paths_for, ratio_or_one
+from defaultcycle.outlook.reduction.curves import group_hazards, homogeneous_groups, read_loans
+from defaultcycle.outlook.reduction.pooling import Pools
 
 
 def portfolio_losses(
@@ -63,3 +65,23 @@ def _losses_under(law: Law, book: Book, pd: PerRow, pd_periods: int, loss_unit: 
     loans = loans if loans.pd is None else replace(loans, pd=book.agreed(loans.pd))
     groups, group = homogeneous_groups(loans, wanted=book.count * book.obligor_loss > 0)
     return law.losses(book, groups, group, loans.in_default.astype(float), loss_unit)
+
+
+def large_portfolio_var(law: Law, book: Book, pd: PerRow, pd_periods: int, level: float) -> float:
+    """Return the VaR of the book's expected loss given the cycle's path, which is its loss without concentration.
+
+    Paths are sampled, which errs by about 0.3%. A pool of groups moves as its representative, about its own mean loss.
+    """
+    loans, loss_on_default = read_loans(law, book.frame, pd, pd_periods), book.count * book.loss
+    groups, group = homogeneous_groups(loans, wanted=loss_on_default > 0)
+    certain = float(loss_on_default @ loans.in_default)
+    if len(groups) == 0:
+        return certain
+    by_group = np.bincount(group[group >= 0], loss_on_default[group >= 0])
+    pools = Pools.if_many(law, groups, by_group)
+    representatives, expected = groups.take(pools.representative), cumulative_pds(group_hazards(law, groups))[-1]
+    paths = law.sample(representatives, pools.sum(by_group), paths_for(law.shocks, CURVE_PATHS))
+    pds = law.cumulative_by_path(representatives, paths)
+    losses = pds @ ratio_or_one(pools.sum(by_group * expected), paths.weights @ pds)
+    order = np.argsort(losses)
+    return certain + float(np.interp(level, np.cumsum(paths.weights[order]), losses[order]))

@@ -92,7 +92,7 @@ class Backtest:
             return plots.recession_probability(ax, "Backtest", {"forecast": table["probability"]}, table["observed"])
         keys, (low, high, level) = series_keys(window.model), window.levels
         by_series = {" ".join(map(str, key)): rows for key, rows in table.groupby(keys)} if keys else {"": table}
-        if window.steps > 1:
+        if window.cumulative:
             has_rates = "obligors" in window.model.sample.options or table["observed"].max() <= 1
         else:
             has_rates = not window.model.counted
@@ -310,5 +310,5 @@ def backtest(
     first, periods = _first_target(start, targets(model)), targets(model, int(steps))
     if not (periods := periods[calendar.clock(periods) >= first]).size:
         raise DataError(f"No {steps} periods in a row follow the start and are not excluded. Use an earlier start=.")
-    window = Window(model, like, delay, levels, uncertainty, fixed_seed, int(steps), bool(true_macro))
+    window = Window(model, like, delay, levels, uncertainty, fixed_seed, int(steps), steps > 1, bool(true_macro))
     return run_windows(window, periods, executor)

@@ -26,8 +26,8 @@ from defaultcycle.outlook.reduction.curves import homogeneous_groups, read_loans
 from defaultcycle.outlook.reduction.pooling import Pools
 from defaultcycle.tables.columns import distinct
 
-#: The sampled paths. They leave a PIT an error of about 0.003, and a 99% VaR one of about 1%.
-_PATHS = 2**13
+#: The sampled paths. They leave a PIT an error of about 0.005, and a 99% VaR one of about 2%.
+_PATHS = 2**12
 
 
 class Horizon(NamedTuple):

@@ -50,6 +50,8 @@ class Window:
     uncertainty: bool
     seed: int
     steps: int = 1
+    #: Whether the cumulative rate is scored, as it must be for several steps.
+    cumulative: bool = False
     #: Whether a model that can forecast without the regressors' path is given it all the same.
     true_macro: bool = False
     #: The model's fits so far, by the first period that each leaves out. Backtests of one model can share them.
@@ -91,10 +93,10 @@ class Window:
         # A model that reads recession flags cannot be fitted on the periods that are not dated yet.
         gap = self.delay if "recession" in sample.options else 0
         past, options = self._fit_before(target - gap), {"uncertainty": self.uncertainty, "seed": self.seed}
-        needs_path = self.true_macro if model.forecasts_regressors else self.steps > 1
+        needs_path = self.true_macro if model.forecasts_regressors else self.cumulative
         path = model.true_path((-gap <= ahead) & (ahead < self.steps)) if needs_path else pandas.DataFrame()
         exog = path if any(name in path for name in model.path_columns()) else None
-        if self.steps > 1:
+        if self.cumulative:
             return self._score_horizon(
                 past.outlook(gap + self.steps, exog, **options, **past.options_along(path)), ahead
             )

@@ -14,7 +14,7 @@ from defaultcycle.models.base.default_results import law_name, mean_or_nan
 from defaultcycle.models.base.over_time import is_asked
 from defaultcycle.models.cycles.results import CyclesResults
 from defaultcycle.models.diagnostics.one_step import OneStep
-from defaultcycle.models.probit_ar.averaged.draws import DRAWS, draw_equations
+from defaultcycle.models.probit_ar.averaged.draws import draw_equations
 from defaultcycle.models.probit_ar.averaged.results import OUTLOOK_NOTE, AveragedResults, weight_tables
 from defaultcycle.models.probit_ar.persistent import PersistentProbits
 from defaultcycle.models.probit_ar.results import ProbitARResults
@@ -141,7 +141,8 @@ class ProbitARCyclesResults(CyclesResults):
         if model.is_averaged:
             equations = [(one.likelihood, own) for one, own in zip(model.equations, model.split(self._own))]
             by_equation = draw_equations(equations, model.correlations.matrix(self._corr), uncertainty, seed)
-            shuffled = np.random.default_rng(0).permutation(DRAWS) % len(draws.weights)  # Both sets are Sobol points.
+            # Both sets are Sobol points, so one is shuffled to make them independent.
+            shuffled = np.random.default_rng(0).permutation(len(by_equation[0].weights)) % len(draws.weights)
             return by_equation, draws.params[shuffled, model.marginal :]
         if uncertainty and (model.counted or start == "stationary"):
             draws = draws.stateless() if model.counted else draws  # Each draw's state is filtered from the counts.

@@ -12,7 +12,7 @@ Seasons and a drifting variance leave no one stationary law. So ``conditional=Fa
 fitted sample that is picked at random. If there are seasons, it is one of the same season as the last period.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -118,7 +118,8 @@ class PersistentProbits(FittedProbits):
         return "last" if conditional else "sample"
 
     def factor_after(self, draws: Draws, future: Future, start: Start, fitted: FittedProbits) -> Factor:
-        return self._factor(draws, future.exog[:, 0], start, self.likelihood.series.exog[-1:], fitted)
+        factor = self._factor(draws, future.exog[:, 0], start, self.likelihood.series.exog[-1:], fitted)
+        return replace(factor, has_macro=False) if future.is_scenario else factor
 
     def factor_from_any_period(self, draws: Draws, steps: int, fitted: FittedProbits) -> Factor:
         """A lone draw has a node for each period. Among many, each takes one period."""
@@ -140,7 +141,9 @@ class PersistentProbits(FittedProbits):
         """Return the draws as they would stand after the fitted periods `origin`. Constant parameters are the same."""
         return draws
 
-    def _factor(self, draws: Draws, exog: Array, start: Start, before: Array, fitted: FittedProbits) -> Factor:
+    def _factor(
+        self, draws: Draws, exog: Array, start: Start, before: Array, fitted: FittedProbits
+    ) -> PersistentFactor:
         """Return y after a `start`. `exog` is steps by terms, and `before` has the regressors of the start's period."""
         draw = np.arange(len(draws.weights)) if start.nodes is None else np.zeros(len(start.nodes), dtype=np.int64)
         found = self._dynamics(draws.params[draw], exog, before, fitted)

@@ -19,11 +19,15 @@ _SAME_VALUE = 1e-6
 
 @dataclass(frozen=True)
 class Future:
-    """`exog` is periods by rows by terms, NaN where unknown. `lacking` says what is unknown first, if anything."""
+    """`exog` is periods by rows by terms, NaN where unknown. `lacking` says what is unknown first, if anything.
+
+    It `is_scenario` if a scenario gives all that the history does not.
+    """
 
     periods: pandas.Index
     exog: Array
     lacking: str | None
+    is_scenario: bool = False
 
     @classmethod
     def of(cls, sample: Sample, periods: pandas.Index, scenario: Any, rows: pandas.DataFrame, lag: int = 0) -> "Future":
@@ -50,7 +54,7 @@ class Future:
         exog = design.matrix(pairs, np.repeat(times, len(rows)), "the scenario")
         exog = exog.reshape(len(times), len(rows), -1)[needed - times[0]]
         if not unusable(exog).any():
-            return cls(periods, exog, None)
+            return cls(periods, exog, None, scenario is not None)
 
         # Blame the first gap in a variable's path if there is one, and else the term.
         step, row = np.argwhere(unusable(exog))[0]

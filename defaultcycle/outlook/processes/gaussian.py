@@ -38,6 +38,9 @@ from defaultcycle.outlook.rate_laws import NormalProbits
 from defaultcycle.outlook.reduction.states import States
 from defaultcycle.outlook.shifts import PROBIT_SCALE, PDStates
 
+#: Up to so many components of unlike spread are tabulated as one factor. For more, sampling them is quicker.
+_MOST_TABULATED = 1024
+
 
 @dataclass(frozen=True, kw_only=True)
 class ProbitLaw(BernoulliLaw):
@@ -100,7 +103,7 @@ class ProbitLaw(BernoulliLaw):
             )
         probits = self.probits(loans)
         centre, sd = self.factor.mean[:, 0], self.factor.sd[:, 0]
-        if not probits.has_one_line or np.ptp(sd) > 0:
+        if not probits.has_one_line or (np.ptp(sd) > 0 and len(sd) > _MOST_TABULATED):
             return None
         intercept, slope = (part[0] for part in probits.line(0, slice(1)))
         pd = probits.hazards(1).hazards[0]

@@ -10,12 +10,11 @@ from defaultcycle.errors import DataError
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.outlook import Outlook
+from defaultcycle.outlook.losses import large_portfolio_var
 from defaultcycle.outlook.provision.result import ExpectedCreditLoss
 from defaultcycle.report.analysis.fits import Fit
 from defaultcycle.report.inputs.gather import Inputs
 
-#: Each loan is cut into so many parts to stand for a portfolio without concentration, whose effect falls as much.
-_PARTS = 1000
 #: So many of the largest obligors are listed.
 _LARGEST = 10
 
@@ -70,11 +69,11 @@ class Answer:
             for name, table in found.items()
         }
 
-    def without_concentration(self) -> LossDistribution:
-        """The loss if the same exposures were spread over very many obligors: the large-portfolio figure."""
-        frame = self.fit.loans["portfolio"].drop(columns=["obligor", "lgd_sd"], errors="ignore")
-        fine = frame.assign(exposure=frame["exposure"] / _PARTS, count=frame.get("count", 1) * _PARTS)
-        return self.outlook.loss_distribution(**self.fit.loans | {"portfolio": fine.reset_index(drop=True)})
+    def without_concentration(self, level: float) -> float:
+        """The VaR if the same exposures were spread over very many obligors: the large-portfolio figure."""
+        loans, (part,) = self.fit.loans, self.outlook.parts
+        book = self.losses.book or Book.read(loans["portfolio"])
+        return large_portfolio_var(part.law, book, loans.get("pd"), loans.get("pd_periods", 1), level)
 
 
 @dataclass(frozen=True)

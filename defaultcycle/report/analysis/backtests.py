@@ -18,7 +18,8 @@ _MOST_FORECASTS = 40
 _FEWEST_FITTED_YEARS = 5
 #: Such windows must span so many years. Fewer have hardly ever met a downturn.
 FEWEST_YEARS = 5
-#: They are thinned out evenly to at most so many. Windows that overlap add little, and each takes a fit.
+#: They are thinned out evenly to at most so many, and to a third of their length apart.
+#: Windows that overlap add little, and each takes a fit.
 _MOST_WINDOWS = 24
 #: The ends of a backtest's central interval.
 _INTERVAL = (0.025, 0.975)
@@ -58,4 +59,4 @@ def windows_of(model: Any, steps: int, year: int) -> pandas.Index | None:
     periods = periods[periods.isin(whole[first:])]
     if len(periods) <= (FEWEST_YEARS - 1) * year:
         return None
-    return periods[:: -int(np.ceil(len(periods) / _MOST_WINDOWS))][::-1]
+    return periods[:: -max(int(np.ceil(len(periods) / _MOST_WINDOWS)), steps // 3)][::-1]

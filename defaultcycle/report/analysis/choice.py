@@ -61,9 +61,9 @@ def _by_score(fits: Fits, names: list[str], backtests: Mapping[str, Backtest]) -
     if BASE not in backtests:
         return None
     base = backtests[BASE].table
-    tables = {name: backtests[name].table for name in names if name in backtests}
-    alike = [name for name, table in tables.items() if _rows_a_window(table) == _rows_a_window(base)]
-    merits = _merits({name: backtests[name] for name in alike})
+    tests = {name: backtests[own] for name in names if (own := fits[name].name or name) in backtests}
+    alike = {name: test for name, test in tests.items() if _rows_a_window(test.table) == _rows_a_window(base)}
+    merits = _merits(alike)
     if len(alike) < 2 or len(merits) < (FEWEST_FORECASTS if "log_score" in base else FEWEST_YEARS):
         return None
     means = merits.mean().sort_values(ascending=False, kind="stable")
@@ -82,11 +82,10 @@ def _rows_a_window(table: pandas.DataFrame) -> int:
     return int(table.index.value_counts().max())
 
 
-def ranked(fits: Fits, names: list[str], *backtests: Mapping[str, Backtest]) -> Ranking:
-    """Rank the models with these `names` by the rule above. The first of the `backtests` that can decide does."""
-    for tests in backtests:
-        if (ranking := _by_score(fits, names, tests)) is not None:
-            return ranking
+def ranked(fits: Fits, names: list[str], backtests: Mapping[str, Backtest]) -> Ranking:
+    """Rank the models with these `names` by the rule above."""
+    if (ranking := _by_score(fits, names, backtests)) is not None:
+        return ranking
     few = "there are too few comparable forecasts to choose out of sample"
     if "ProbitAR" in names and (fits["ProbitAR"].results.tvalues.filter(like="ar.L1") > _SIGNIFICANT_T).any():
         reason = f"{fits['ProbitAR'].name} is recommended because defaults are clearly persistent, and {few}."

@@ -48,9 +48,8 @@ class Analysis:
     skipped: dict[str, str] = field(default_factory=dict)
     #: Next year's loss, at the estimates.
     losses: dict[str, LossDistribution] = field(default_factory=dict)
-    #: One period ahead, and a year ahead if that is longer. The latter has each of ProbitAR's specifications too.
+    #: By the names of ``--model``: a year ahead or, if the history has too few years, one period ahead.
     backtests: dict[str, Backtest] = field(default_factory=dict)
-    yearly_backtests: dict[str, Backtest] = field(default_factory=dict)
     #: How the answer and the stress test would have fared, if the history is long enough.
     track_record: Backtest | None = None
     stress_record: Backtest | None = None
@@ -58,8 +57,8 @@ class Analysis:
     ahead: Outlook | None = None
     stress: Stress | None = None
     provision: Provision | None = None
-    #: The answer's loss without name concentration.
-    granular: LossDistribution | None = None
+    #: The answer's VaR without name concentration.
+    granular_var: float | None = None
     diagnostics: pandas.DataFrame | None = None
     influence: pandas.DataFrame | None = None
     answer: Answer = field(init=False)
@@ -132,14 +131,17 @@ class Analysis:
             if name == "ProbitRecession":  # The NBER dates a turning point about a year after it.
                 periods = fit.backtester.later_half(_MOST_RECESSION_FORECASTS)
                 self.backtests[name] = fit.backtester.run(periods, delay=per_year(periods) or 0)
-                return
-            self.backtests[name] = fit.backtester.one_period
-            self._backtest_a_year(fit.name or name, fit)
+            else:
+                self._backtest(fit.name or name, fit)
 
-    def _backtest_a_year(self, name: str, fit: Fit) -> None:
+    def _backtest(self, name: str, fit: Fit) -> Backtest:
+        """Backtest a model of defaults on a year ahead if that can be done, and else on one period."""
         year = self.inputs.year
-        if year > 1 and name not in self.yearly_backtests and (periods := self._windows(year)) is not None:
-            self.yearly_backtests[name] = fit.backtester.run(periods, steps=year)
+        if name not in self.backtests:
+            periods, backtester = self._windows(year) if year > 1 else None, fit.backtester
+            by_year = None if periods is None else backtester.run(periods, steps=year, cumulative=True)
+            self.backtests[name] = by_year or backtester.one_period
+        return self.backtests[name]
 
     def _autoregression(self) -> Fit:
         """Fit ProbitAR as ``--model`` says, or else in its best specification. Only that one's warnings are issued."""
@@ -157,8 +159,7 @@ class Analysis:
         tests = {}
         for name, fit in fits.items() if len(fits) > 1 and named is None else ():
             with collected(), suppress(DataError):
-                self._backtest_a_year(name, fit)
-                tests[name] = self.yearly_backtests.get(name) or fit.backtester.one_period
+                tests[name] = self._backtest(name, fit)
         best = best_specification(list(fits), tests, self.inputs.year)
         for warning in warnings[best]:
             warn(warning)
@@ -199,9 +200,7 @@ class Analysis:
                 reason = f"{self.options.model} answers because --model names it."
                 self.answer = Answer.of(named, reason, self.fits[named], self.inputs.year, with_error=True)
                 return
-        chosen = {name: fit.name or name for name, fit in self.fits.items()}
-        yearly = {name: self.yearly_backtests[own] for name, own in chosen.items() if own in self.yearly_backtests}
-        order, reason = ranked(self.fits, list(self.losses), yearly, self.backtests)
+        order, reason = ranked(self.fits, list(self.losses), self.backtests)
         for name in order:
             with self._step(f"{name}'s estimation error"):
                 self.answer = Answer.of(name, reason, self.fits[name], self.inputs.year, with_error=True)
@@ -233,7 +232,7 @@ class Analysis:
         with self._step("The contributions", fatal=True):
             self.shares = self.answer.shares(self.options.level)
         with self._step("The large-portfolio figure"):
-            self.granular = self.answer.without_concentration()
+            self.granular_var = self.answer.without_concentration(self.options.level)
         with self._step(f"{self.answer.model}'s diagnostics"):
             self.influence = results.influence()
             self.diagnostics = results.diagnostics()
@@ -243,11 +242,11 @@ class Analysis:
         year, answer = self.inputs.year, self.answer
         if (periods := self._windows(year)) is not None:
             with self._step("The track record"):
-                options = {"steps": year, "uncertainty": answer.with_error}
+                options = {"steps": year, "cumulative": True, "uncertainty": answer.with_error}
                 self.track_record = answer.fit.backtester.run(periods, self.options.level, **options)
         if self.stress is not None and (periods := self._windows(self.steps)) is not None:
             with self._step("The stress test's record"):
-                options = {"steps": self.steps, "true_macro": self.steps > 1}
+                options = {"steps": self.steps, "cumulative": True, "true_macro": self.steps > 1}
                 self.stress_record = self.fits["ProbitAR"].backtester.run(periods, self.options.level, **options)
 
     @property
@@ -277,6 +276,17 @@ class Analysis:
     def challengers(self) -> pandas.DataFrame:
         """Every model's next year."""
         return self._table(self.losses)
+
+    @cached_property
+    def one_period_backtests(self) -> dict[str, Backtest]:
+        """Every model's backtest of one period ahead. Only JSON waits for those that decide nothing."""
+        found: dict[str, Backtest] = {}
+        for name, fit in self.fits.items():
+            if not fit.own_periods:
+                with self._step(f"{name}'s backtest"):
+                    test = fit.backtester.one_period if fit.loans else self.backtests.get(name)
+                    found |= {} if test is None else {name: test}
+        return found
 
     @cached_property
     def comparison(self) -> pandas.DataFrame:

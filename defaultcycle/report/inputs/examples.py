@@ -39,7 +39,10 @@ def ratings() -> Example:
 
 
 def lending() -> Example:
-    """Charge-offs are published at annual rates, so a quarter's is a fourth."""
+    """Charge-offs are published at annual rates, so a quarter's is a fourth.
+
+    Left out are the pandemic, and the quarter after the US bankruptcy reform of 2005, which pulled charge-offs forward.
+    """
     data = _dated("us_loan_performance")
     rates = data.assign(card=data["card_chargeoff"] / 4, business=data["business_chargeoff"] / 4)
     history = rates.melt("period", ["card", "business"], "segment", "default_rate")
@@ -55,7 +58,7 @@ def lending() -> Example:
         {n: pandas.DataFrame({"period": quarters, "unemployment": past.iloc[-1] * path}) for n, path in paths.items()},
         ["0.85", "0.15"],
         ["dlog(unemployment)"],
-        [slice("2020Q2", "2021Q4")],
+        [slice("2006Q1", "2006Q1"), slice("2020Q2", "2021Q4")],
     )
 
 

@@ -3,6 +3,7 @@
 import platform
 from dataclasses import dataclass, field
 from importlib.metadata import version
+from typing import Any
 
 import pandas
 
@@ -140,8 +141,9 @@ def _stress(analysis: Analysis) -> list[Section]:
         tables.append(Table.of_money("Expected loss by segment", stress.by_segment))
     tables.append(Table.of_money("Expected loss by period", stress.by_period))
     note = (
-        f"From {analysis.fits['ProbitAR'].name} at its estimates, with {', '.join(analysis.inputs.regressors.terms)}. Exposures are held "
-        "constant. The regressors lead by one period, so the first is the same in every scenario."
+        f"From {analysis.fits['ProbitAR'].name} at its estimates, with {', '.join(analysis.inputs.regressors.terms)}. "
+        "Exposures are held constant. The regressors lead by one period, so the first is the same in "
+        "every scenario."
     )
     return [
         Section(
@@ -184,8 +186,8 @@ def _risk(analysis: Analysis) -> Section:
         tables.append(
             Table.of_money("The largest obligors" if name == "obligor" else f"Risk by {name}", values, "share of ES")
         )
-    if analysis.granular is not None:
-        var, granular_var = losses.value_at_risk(level), analysis.granular.value_at_risk(level)
+    if (granular_var := analysis.granular_var) is not None:
+        var = losses.value_at_risk(level)
         lead.append(
             f"Spread over very many obligors, the same exposures would have a VaR of {brief(granular_var)}. "
             f"Concentration {'adds' if var >= granular_var else 'takes off'} {brief(abs(var - granular_var))}."
@@ -195,31 +197,20 @@ def _risk(analysis: Analysis) -> Section:
 
 def _backtests(analysis: Analysis) -> list[Table]:
     """Return a table of scores for the models of defaults and one for the recession probit, if they have any."""
-    defaults, recessions = {}, {}
+    defaults, recessions, title, shares = {}, {}, "Backtests, one period ahead", ["95% coverage"]
     for name, test in analysis.backtests.items():
-        scores, row = test.scores, {"periods": _span(test.table.index), "log score": test.scores["log_score"]}
+        scores, row = test.scores, dict[str, Any](periods=_span(test.table.index))
+        if "log_score" in scores:
+            row["log score"] = scores["log_score"]
+        else:
+            row["CRPS"] = scores["crps"]
+            title, shares = "Backtests of the default rate a year ahead, at the estimates", ["CRPS", "95% coverage"]
         if "brier" in scores:
             recessions[name] = row | {"Brier score": scores["brier"], "AUC": scores["auc"]}
         else:
             breaches = f"{scores['breaches']:.0f} of {scores['forecasts']:.0f}"
-            defaults[analysis.fits[name].name or name] = row | {
-                "95% coverage": scores["coverage"],
-                "99% VaR breaches": breaches,
-            }
-    yearly = {
-        name: {
-            "windows from": _span(test.table.index),
-            "CRPS": test.scores["crps"],
-            "95% coverage": test.scores["coverage"],
-            "99% VaR breaches": f"{test.scores['breaches']:.0f} of {test.scores['forecasts']:.0f}",
-        }
-        for name, test in analysis.yearly_backtests.items()
-    }
-    found = [
-        ("Backtests of the default rate a year ahead, at the estimates", yearly, ["CRPS", "95% coverage"]),
-        ("Backtests, one period ahead", defaults, ["95% coverage"]),
-        ("Backtest of the recession forecast, dated a year late", recessions, []),
-    ]
+            defaults[name] = row | {"95% coverage": scores["coverage"], "99% VaR breaches": breaches}
+    found = [(title, defaults, shares), ("Backtest of the recession forecast, dated a year late", recessions, [])]
     return [
         Table(title, pandas.DataFrame.from_dict(rows, orient="index"), [], shares)
         for title, rows, shares in found

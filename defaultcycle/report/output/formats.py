@@ -122,8 +122,10 @@ def as_json(content: Content, analysis: Analysis) -> str:
         "parameters": {name: fit.estimates for name, fit in analysis.fits.items()},
         "forecast": analysis.forecast,
         "scenario": scenario,
-        "backtests": {name: test.scores.to_dict() for name, test in analysis.backtests.items()},
-        "yearly_backtests": {name: test.scores.to_dict() for name, test in analysis.yearly_backtests.items()},
+        "backtests": {name: test.scores.to_dict() for name, test in analysis.one_period_backtests.items()},
+        "candidates": {
+            name: test.scores.to_dict() for name, test in analysis.backtests.items() if "crps" in test.scores
+        },
         "findings": content.findings,
         "skipped": analysis.skipped,
         "warnings": list(dict.fromkeys([*content.cautions, *analysis.warnings, *content.warnings])),

@@ -48,6 +48,8 @@ def _picture(draw: Callable[..., Any]) -> str:
     with fixed_ids, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         draw(ax=figure.subplots())
+        figure.get_layout_engine().execute(figure)
+        figure.set_layout_engine(None)  # Saving would lay it out twice more.
         figure.savefig(out, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
     return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()
 

@@ -27,7 +27,9 @@ from defaultcycle.numerics.sampling.tail import pick
 from defaultcycle.outlook.draws import digest
 
 #: The Sobol draws. A 99.9% VaR then moves by about 1% between seeds.
-DRAWS = 4096
+_DRAWS = 4096
+#: Without estimation error only the candidate and the variance are drawn, and so many give the same accuracy.
+_DRAWS_AT_THE_ESTIMATES = 1024
 #: The tail of the loss comes from the largest variances. So their scores are drawn from a normal law with this mean
 #: and this standard deviation, and weighted back. A third of the draws then lie in the top fifth of the law.
 _SCORE_MEAN, _SCORE_SD = 0.5, 1.3
@@ -41,11 +43,11 @@ def draw_equations(
     `corr` holds the correlations of the equations' shocks. Without `uncertainty`, the seed is not used.
     """
     count, size = len(equations), max(likelihood.recursion.mean.shape[1] for likelihood, _ in equations)
-    points = sobol(DRAWS, 1 + count + uncertainty * count * size, seed if uncertainty else 0)
+    points = sobol(_DRAWS, 1 + count + count * size, seed) if uncertainty else sobol(_DRAWS_AT_THE_ESTIMATES, 1 + count)
     standard = ndtri(points[:, 0])
     scores = _SCORE_MEAN + _SCORE_SD * standard
     weights = normalise((standard**2 - scores**2) / 2)[1]
-    errors = ndtri(points[:, 1 + count :]).reshape(DRAWS, -1, count) @ covariance_root(corr)
+    errors = ndtri(points[:, 1 + count :]).reshape(len(points), -1, count) @ covariance_root(corr)
 
     drawn = [
         _draw(likelihood, params, points[:, 1 + at], scores, errors[:, :, at] if uncertainty else None)

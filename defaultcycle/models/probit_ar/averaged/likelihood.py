@@ -99,14 +99,18 @@ class AveragedLikelihood(ProbitARLikelihood):
         of_sigma2 = shares / shares.sum() * (u**2 - params[-1])
         return series.by_period(np.column_stack([series.regressors * u[:, None] @ root @ root.T, of_sigma2]))
 
-    def one_step(self, params: Array) -> tuple[Array, Array]:
-        """Return for each period from the `first` its mean PD given the earlier ones, and its rate's normal score."""
+    def one_step_pds(self, params: Array) -> Array:
+        """Return each period's mean PD given the earlier ones, from the `first` on."""
         series, (scores, weights) = self.series, hermite(_NODES)
         scale, n = self._law_in(np.arange(len(series.y)) >= series.first, params)
-        centre = series.all_regressors @ params[:-1]
         variances = scale**2 * self.law.variance(scores[:, None], n)
-        pds = weights @ ndtr(centre / np.sqrt(1 + variances))
-        return pds, self.law.normal_score((series.y[series.first :] - centre) / scale, n)
+        return np.asarray(weights @ ndtr(series.all_regressors @ params[:-1] / np.sqrt(1 + variances)))
+
+    def normal_scores(self, params: Array) -> Array:
+        """Return Phi^-1 of each rate's cdf given the earlier periods, from the `first` on."""
+        series = self.series
+        scale, n = self._law_in(np.arange(len(series.y)) >= series.first, params)
+        return self.law.normal_score((series.y[series.first :] - series.all_regressors @ params[:-1]) / scale, n)
 
     @cached_property
     def noise_share(self) -> float:
@@ -118,5 +122,5 @@ class AveragedLikelihood(ProbitARLikelihood):
     def shocks(self, params: Array) -> ShockMoments:
         """Each normal score is the sum of a shock and of sampling noise, which share its unit variance."""
         explained, noise = self.series.explained, min(self.noise_share, _MOST_NOISE)
-        scores = np.pad(self.one_step(params)[1], (self.series.first, 0))
+        scores = np.pad(self.normal_scores(params), (self.series.first, 0))
         return ShockMoments(np.where(explained, scores * np.sqrt(1 - noise), 0), np.where(explained, noise, 1))

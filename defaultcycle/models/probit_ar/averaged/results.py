@@ -73,10 +73,10 @@ class AveragedResults(ProbitARResults):
         return "as rates" if self.model.counted else None, super().likelihood_of()
 
     def _one_step_pds(self) -> Array:
-        return self._likelihood.one_step(self.estimate.params)[0]
+        return self._likelihood.one_step_pds(self.estimate.params)
 
     def _predicted(self) -> OneStep:
-        pds, scores = self._likelihood.one_step(self.estimate.params)
+        pds, scores = self._one_step_pds(), self._likelihood.normal_scores(self.estimate.params)
         rows, counts = np.arange(self._series.first, len(self._series.y)), self._likelihood.counts
         return OneStep(rows, pds if counts is None else counts.obligors[rows] * pds, scores, scores)
 
