@@ -85,6 +85,7 @@ CASES = {
 
 OBSERVED = PANEL[PANEL.rating > "A"].assign(rate=lambda table: table.defaults / table.obligors)
 SECTORS = oracles.sectors(1, 0.5, count=3, periods=24, ar=0.4)
+REAL = {"lags": "auto", "dist": "t"}
 BY_SECTOR = {"period": "year", "factor_by": "sector"}
 #: With the options that change the likelihood's form.
 EVERY_CASE = CASES | {
@@ -95,5 +96,8 @@ EVERY_CASE = CASES | {
     "ar-censored": Case(dc.ProbitAR, "rate", ["macro"], SERIES, {}, {"censor": SERIES.rate.quantile(0.15)}),
     "factor_by-vasicek": Case(dc.VasicekFit, "defaults", ["sector", "macro"], SECTORS, BY_SECTOR | COUNTS),
     "factor_by-ar": Case(dc.ProbitAR, "rate", ["macro"], SECTORS, BY_SECTOR),
+    "factor_by-ar-t": Case(dc.ProbitAR, "rate", ["macro"], SECTORS, BY_SECTOR, REAL),
+    "ar-t": Case(dc.ProbitAR, "rate", ["macro"], SERIES, {}, REAL),
+    "ar-auto-counts": Case(dc.ProbitAR, "defaults", ["macro"], SERIES, COUNTS, {"lags": "auto"}),
     "factor_by-gamma": Case(dc.GammaPoissonMixture, "defaults", ["sector"], SECTORS, BY_SECTOR | COUNTS),
 }

@@ -11,7 +11,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from cases import CASES, SERIES
+from cases import CASES, EVERY_CASE, REAL, SERIES
 from numpy.testing import assert_allclose
 
 import defaultcycle as dc
@@ -78,6 +78,20 @@ def fits_with_factor_by():
     }
 
 
+def fits_for_real_histories():
+    quarters, real = (
+        SERIES.set_axis(pd.period_range("2000Q1", periods=len(SERIES), freq="Q")),
+        REAL | {"seasonal": True},
+    )
+    return {
+        "auto-t": EVERY_CASE["ar-t"].fit(),
+        "auto-counts": EVERY_CASE["ar-auto-counts"].fit(),
+        "factor-by": EVERY_CASE["factor_by-ar-t"].fit(),
+        "seasonal": dc.ProbitAR.from_formula("rate ~ macro", quarters, seasonal=True).fit(),
+        "applied": dc.ProbitAR.from_formula("rate ~ macro", quarters[:-3], **real).fit().apply(quarters),
+    }
+
+
 def write(folder, fits):
     folder.mkdir(parents=True)
     for name, results in fits.items():
@@ -98,3 +112,4 @@ if __name__ == "__main__":
     fits["appended"] = CASES["ar-ols"].fit(SERIES[:-2]).append(SERIES[-2:])
     write(FOLDER / f"format-{FORMAT}", fits)
     write(FOLDER / f"format-{FORMAT}-factor-by", fits_with_factor_by())
+    write(FOLDER / f"format-{FORMAT}-real-histories", fits_for_real_histories())

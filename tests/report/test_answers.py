@@ -44,7 +44,9 @@ def test_the_three_answers_are_the_librarys(report, tmp_path):
         portfolio=book.to_csv(index=False),
     )
     data, own = LOANS.assign(rate=CARDS), {"pd": "pd", "pd_periods": 4}
-    fit = dc.ProbitAR.from_formula("rate ~ dlog(unemployment)", data, exclude=slice("2020Q2", "2021Q4")).fit()
+    options = {"exclude": slice("2020Q2", "2021Q4"), "lags": "auto", "dist": "t"}
+    fit = dc.ProbitAR.from_formula("rate ~ dlog(unemployment)", data, **options).fit()
+    assert found["answer"]["specification"] == "ProbitAR-t"
     assert found["answer"]["value_at_risk"] == fit.loss_distribution(book, 4, uncertainty=True, **own).value_at_risk(
         0.999
     )

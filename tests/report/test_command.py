@@ -30,7 +30,7 @@ def test_the_ratings_example_runs_every_model(report, tmp_path):
     assert (len(found["parameters"]), found["skipped"]) == (6, {})
     page = (tmp_path / "out.html").read_text()
     assert "simulated" in page[: page.index("<h2>")].split("<body>")[1]
-    assert page.count("<img") == 7
+    assert page.count("<img") == 8
     assert not re.search(r"(src|href)=\"(?!data:|#)|<script", page)
 
 
@@ -63,6 +63,7 @@ def test_quarterly_rates_with_monthly_macro_data_and_a_scenario(report):
     scenario = pd.DataFrame({"lambda": [5, 7, 9, 10], "spread": 1.0}, pd.period_range("2020Q1", periods=4, freq="Q"))
     found = report(
         *["--column", "default_rate=card_chargeoff", "--regressors", "dlog(lambda)", "spread"],
+        *["--model", "ProbitAR"],
         history=history.to_csv(),
         macro=months.to_csv(),
         scenario=scenario.to_csv(),

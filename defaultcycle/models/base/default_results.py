@@ -205,6 +205,7 @@ class DefaultResults(DiagnosedResults):
             return self.forecast(steps, exog)
         with collected():  # Reading the data again would repeat its warnings.
             past = self.model.until(origin).results(self.estimate)
+        past.origin = self._fitted
         return past.forecast(steps, exog)
 
     def loss_distribution(

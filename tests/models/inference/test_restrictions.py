@@ -14,7 +14,8 @@ import defaultcycle as dc
 
 BANKS = dc.datasets.load("us_bank_failures")
 BOOK = pd.DataFrame({"rating": list("BC"), "sector": ["s0", "s1"], "macro": 0.5, "exposure": [2, 1], "count": 100})
-BY_LIKELIHOOD = [name for name in EVERY_CASE if name not in ("vasicek-moments", "ar-two-step", "ar-ols")]
+OTHER_ESTIMATORS = ("vasicek-moments", "ar-two-step", "ar-ols", "ar-t", "ar-auto-counts", "factor_by-ar-t")
+BY_LIKELIHOOD = [name for name in EVERY_CASE if name not in OTHER_ESTIMATORS]
 
 
 def banks():

@@ -9,7 +9,8 @@ US mortgages in 2007, the 99.9% VaR would be five times the median. Our v is the
 is higher, with the error of a variance from all the periods. Where nothing drifts, that is their posterior.
 
 Several segments share the score of their variances, so that their shocks are multivariate Student, and wild years come
-together. Their coefficients' errors are correlated as their shocks are, which is exact if they share regressors.
+together. They also share the number that picks their candidates, which keeps each one's law what it is alone. Their
+coefficients' errors are correlated as their shocks are, which is exact if they share regressors.
 """
 
 from collections.abc import Sequence
@@ -43,14 +44,14 @@ def draw_equations(
     `corr` holds the correlations of the equations' shocks. Without `uncertainty`, the seed is not used.
     """
     count, size = len(equations), max(likelihood.recursion.mean.shape[1] for likelihood, _ in equations)
-    points = sobol(_DRAWS, 1 + count + count * size, seed) if uncertainty else sobol(_DRAWS_AT_THE_ESTIMATES, 1 + count)
+    points = sobol(_DRAWS, 2 + count * size, seed) if uncertainty else sobol(_DRAWS_AT_THE_ESTIMATES, 2)
     standard = ndtri(points[:, 0])
     scores = _SCORE_MEAN + _SCORE_SD * standard
     weights = normalise((standard**2 - scores**2) / 2)[1]
-    errors = ndtri(points[:, 1 + count :]).reshape(len(points), -1, count) @ covariance_root(corr)
+    errors = ndtri(points[:, 2:]).reshape(len(points), -1, count) @ covariance_root(corr)
 
     drawn = [
-        _draw(likelihood, params, points[:, 1 + at], scores, errors[:, :, at] if uncertainty else None)
+        _draw(likelihood, params, points[:, 1], scores, errors[:, :, at] if uncertainty else None)
         for at, (likelihood, params) in enumerate(equations)
     ]
     source = digest(*(params.tobytes() for params in drawn)) if uncertainty else None
