@@ -67,10 +67,8 @@ def simulated_history(task):
 
 
 if __name__ == "__main__":
+    print("| Options | Quarters | Windows | 99% VaR breached | 99.9% | Coverage | CRPS | 99.9% VaR / median |")
     with ProcessPoolExecutor(2) as pool:
-        print(
-            "| Options | Quarters | Windows | 99% VaR breached | 99.9% | 95% interval covers | CRPS | 99.9% VaR / median |"
-        )
         for name, steps in [*product(OPTIONS, [4]), *product(["the paper's", "and dist='t'"], [12])]:
             every = 2 if steps == 4 else 4
             tasks = [(r, at, OPTIONS[name], steps) for r in histories() for at in range(36, len(r) - steps + 1, every)]

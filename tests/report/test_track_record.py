@@ -50,12 +50,12 @@ def test_seasons_are_found_and_a_series_without_memory_keeps_a_static_model(repo
         pd.period_range("2000Q1", periods=80, freq="Q", name="quarter"),
         np.random.default_rng(0).normal(size=80),
     )
-    for probits, names in (
-        (0.02 * noise + 0.2 * (quarters.quarter == 4), ["ProbitAR-t-seasonal"]),
-        (0.1 * noise, ["VasicekFit"]),
-    ):
-        history = pd.Series(ndtr(probits - 2.4), quarters, name="default_rate").to_csv()
-        assert report(history=history, portfolio=BOOK)["answer"]["specification"] in names
+
+    def run(probits):
+        return report(history=pd.Series(ndtr(probits - 2.4), quarters, name="default_rate").to_csv(), portfolio=BOOK)
+
+    assert run(0.02 * noise + 0.2 * (quarters.quarter == 4))["answer"]["specification"] == "ProbitAR-t-seasonal"
+    assert run(0.1 * noise)["answer"]["specification"] == "VasicekFit"
 
 
 def test_a_named_model_that_cannot_be_fitted_is_an_error(report, capsys):

@@ -135,6 +135,17 @@ class SeveralFactors(BernoulliLaw):
         return States(weights, pds, sampled=True)
 
 
+def _roots_alike(corr: Array) -> Array:
+    """Return a root of each draw's correlations, such that the same normal variables mean a bad period in every draw.
+
+    Eigenvectors can turn about from one draw to the next, and the symmetric root does not. A lone draw needs no care.
+    """
+    if len(corr) == 1:
+        return matrix_root(corr)
+    values, vectors = np.linalg.eigh(corr)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.swapaxes(1, 2))
+
+
 class _Joint:
     """The standard normal variables behind some segments' factors: for each, its start's and then its shocks'."""
 
@@ -146,7 +157,7 @@ class _Joint:
         self._start = None
         if law.own_sd is None:
             of_macro = np.repeat(matrix_root(law.macro_corr[grid][None]), draws, axis=0)
-            self._roots = [matrix_root(law.corr[:, grid[0], grid[1]]), of_macro]
+            self._roots = [_roots_alike(law.corr[:, grid[0], grid[1]]), of_macro]
             self._root_of_step = np.arange(factors[0].shocks - self._order) // law.steps
             return
         own, total = law.own_sd[:, segments], np.stack([factor.shock_sd[:draws] for factor in factors], axis=2)
@@ -156,7 +167,7 @@ class _Joint:
         for sd in total[:, first].transpose(1, 0, 2):
             macro = np.sqrt(np.maximum(sd**2 - own**2, 0))
             cov = common + law.macro_corr[grid] * macro[:, :, None] * macro[:, None]
-            self._roots.append(matrix_root(cov / sd[:, :, None] / sd[:, None]))
+            self._roots.append(_roots_alike(cov / sd[:, :, None] / sd[:, None]))
         self._start = self._start_root(cov) if law.start == "stationary" and self._order else None
 
     def _start_root(self, shock_cov: Array) -> Array:

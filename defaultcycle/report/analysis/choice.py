@@ -6,7 +6,8 @@ holds too few such years, one-period forecasts decide. If it holds too few of th
 autoregressive coefficient is significantly positive, and else the one-factor model.
 
 ProbitAR's own options are chosen first, by the same score. A calm history cannot show that tails are thin, so the
-paper's equation is kept only if it beats the one with fat tails by more than chance would.
+paper's equation is kept only if it beats the one with fat tails by more than chance would. A year's rate hardly shows
+whether its quarters are right, so that one has seasons whenever the residuals show them.
 """
 
 from collections.abc import Mapping
@@ -38,15 +39,14 @@ def _merits(backtests: Mapping[str, Backtest]) -> pandas.DataFrame:
 
 
 def best_specification(names: list[str], backtests: Mapping[str, Backtest], year: int) -> str:
-    """Choose among ProbitAR's specifications. The paper's is the first of their `names`."""
-    paper, *others = names
+    """Choose between two of ProbitAR's specifications, of which the paper's comes first; or return the only one."""
+    paper, other = names[0], names[-1]
     merits = _merits({name: backtests[name] for name in names if name in backtests})
-    if not others or len(merits) < FEWEST_FORECASTS or list(merits) != names:
-        return names[-1]
-    best = str(merits[others].mean().idxmax())
-    lead = merits[paper] - merits[best]
+    if merits.shape[1] < 2 or len(merits) < FEWEST_FORECASTS:
+        return other
+    lead = merits[paper] - merits[other]
     independent = min(len(lead), (np.ptp(clock(lead.index)) + 1) / year)  # A year's windows overlap, and count once.
-    return paper if lead.mean() > _SIGNIFICANT_T * lead.std() / np.sqrt(independent) else best
+    return paper if lead.mean() > _SIGNIFICANT_T * lead.std() / np.sqrt(independent) else other
 
 
 class Ranking(NamedTuple):

@@ -145,19 +145,23 @@ class Analysis:
 
     def _autoregression(self) -> Fit:
         """Fit ProbitAR as ``--model`` says, or else in its best specification. Only that one's warnings are issued."""
-        named, fits, warnings, refusals = self.options.model, Fits(), {}, []
-        for name in [named] if named in SPECIFICATIONS else SPECIFICATIONS:
-            if "seasonal" in SPECIFICATIONS[name] and name != named and (named or not _shows_seasons(fits)):
-                continue
+        named, fits, refusals = self.options.model or "", Fits(), list[DataError]()
+        warnings: dict[str, list[FitWarning]] = {}
+
+        def attempt(name: str) -> None:
             with collected() as warnings[name]:
                 try:
                     fits[name] = autoregression(self.inputs, self.fits, name)
                 except DataError as error:
                     refusals.append(error)
+
+        attempt(named if named in SPECIFICATIONS else "ProbitAR")
+        if named not in SPECIFICATIONS:
+            attempt("ProbitAR-t-seasonal" if not named and _shows_seasons(fits) else "ProbitAR-t")
         if not fits:
             raise refusals[0]
         tests = {}
-        for name, fit in fits.items() if len(fits) > 1 and named is None else ():
+        for name, fit in fits.items() if len(fits) > 1 and not named else ():
             with collected(), suppress(DataError):
                 tests[name] = self._backtest(name, fit)
         best = best_specification(list(fits), tests, self.inputs.year)

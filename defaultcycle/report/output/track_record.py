@@ -47,7 +47,7 @@ def of_stress(record: Backtest | None, steps: int) -> str:
     peak = table.iloc[int(table["observed"].to_numpy().argmax())]
     return (
         f"Its record: fitted on the past and given the true macro path for {steps} periods, in {_span(record)}, it "
-        f"expected {percent(peak['mean'])} of defaults where the worst outcome, from {peak.name}, was "
+        f"expected a rate of {percent(peak['mean'])} where the worst outcome, from {peak.name}, was "
         f"{percent(peak['observed'])}. It fell furthest short from {period}, at {1 / ratio:.0%} of the outcome."
     )
 

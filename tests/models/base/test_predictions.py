@@ -58,7 +58,9 @@ def test_a_dynamic_prediction_is_the_forecast_from_the_earlier_rows(name):
         expected = results.predict(start=int(cut) + 1)
     assert found.shape[0] == 5 and found.ndim == expected.ndim
     assert_allclose(found[2:], expected, rtol=2e-3 if "latent" in name or "censored" in name else 1e-7)
-    assert_allclose(found[:3], results.predict(start=int(cut) - 1, end=int(cut) + 1), rtol=2e-3)
+    # Inside the sample a prediction is the likeliest equation's, where a forecast averages the equations.
+    rows = 2 if case.settings.get("lags") == "auto" else 3
+    assert_allclose(found[:rows], results.predict(start=int(cut) - 1, end=int(cut) + 1)[:rows], rtol=2e-3)
 
 
 @pytest.mark.parametrize("name", IN_TIME)

@@ -117,7 +117,8 @@ def test_own_pds_follow_the_history_and_the_average_year_keeps_them(mortgages):
     book = pd.DataFrame({"exposure": [100.0], "maturity": 30, "stage": 2})
     provision = outlook.expected_credit_loss(book)
     low, high = provision.interval()
-    assert 40 < low < provision.total < high < 70
+    assert low < provision.total < high
+    assert_allclose(provision.total, 100 * (1 - (1 - TO_2007.mortgage.mean()) ** 120), rtol=0.1)
 
 
 def test_the_macro_impact_persists_as_in_plain_simulation():
