@@ -13,7 +13,9 @@ from importlib import import_module
 
 from defaultcycle._version import __version__
 from defaultcycle.errors import DataError
-from defaultcycle.report.options import EXAMPLES, FILES, FRACTIONS, MODEL_NAMES, SUFFIXES
+from defaultcycle.report.options import EXAMPLES, FILES, MODEL_NAMES, SUFFIXES
+from defaultcycle.report.remedies import for_command
+from defaultcycle.tables.schema import FRACTIONS
 
 #: The shell's convention for a command stopped by Ctrl-C: 128 plus the number of SIGINT.
 _INTERRUPTED = 130
@@ -27,7 +29,9 @@ def _parser() -> argparse.ArgumentParser:
         "report", help=about, description=about, allow_abbrev=False
     )
 
-    files = report.add_argument_group("files (CSV, TSV, xlsx or xls)").add_argument
+    files = report.add_argument_group(
+        "files (CSV, TSV, xlsx, xls, Parquet, Stata or SAS; maybe compressed)"
+    ).add_argument
     for role, content in FILES.items():
         files(f"--{role}", metavar="FILE", help=content)
     files(
@@ -41,22 +45,32 @@ def _parser() -> argparse.ArgumentParser:
     add("--weights", metavar="P", nargs="+", default=[], help="the scenarios' probabilities, in their order")
     add("--exclude", metavar="FROM:TO", nargs="+", action="extend", default=[], help="periods, such as 2020Q2:2021Q4")
     add("--pd-horizon", choices=["year", "period"], help="what the portfolio's pd is for (default: a history's period)")
+    add("--rate-horizon", choices=["year", "period"], help="what the history's rates are for (default: a period)")
+    add("--default-rating", metavar="LABEL", help="the rating that means default, if its name does not say")
     add("--where", metavar="COLUMN=VALUE", action="append", default=[], help="keep those rows, as of one country")
     add("--level", type=float, default=0.999, help="of VaR and ES, as a fraction (default: 0.999)")
     add("--regressors", metavar="NAME", nargs="*", help="ProbitAR's: columns, or lag(NAME), diff(NAME), dlog(NAME)")
     add("--steps", type=int, help="periods to forecast (default: the scenario's, or one to three years)")
     add("--column", metavar="OURS=YOURS", action="append", default=[], help="map a column, as in exposure=balance")
-    add("--percent", nargs="+", choices=FRACTIONS, default=[], metavar="NAME", help="of ours that are in percent")
+    add(
+        "--percent",
+        nargs="+",
+        action="extend",
+        choices=FRACTIONS,
+        default=[],
+        metavar="NAME",
+        help="of ours that are in percent",
+    )
 
     reading = report.add_argument_group("for files that can be read two ways").add_argument
-    reading("--sheet", metavar="NAME", help="of a workbook")
+    reading("--sheet", metavar="NAME", action="append", default=[], help="of a workbook; may be repeated")
     reading("--header", metavar="LINE", type=int, help="the line of the column names")
     reading("--encoding", help="such as cp1250")
     reading("--delimiter", help="one character, or tab")
     reading("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     reading("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
     reading("--monthfirst", action="store_const", const=False, dest="dayfirst", help="01/02/2024 is in January")
-    reading("--text", metavar="NAME", nargs="+", help="columns to leave as text")
+    reading("--text", metavar="NAME", nargs="+", action="extend", help="columns to leave as text")
     return parser
 
 
@@ -88,7 +102,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as head, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (DataError, OSError, ImportError) as error:
-        print(f"defaultcycle: error: {_for_terminal(str(error))}", file=sys.stderr)
+        print(f"defaultcycle: error: {_for_terminal(for_command(str(error)))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return _INTERRUPTED

@@ -17,6 +17,7 @@ from typing import Any, Literal, Self
 
 __all__ = [
     "AccuracyWarning",
+    "AmbiguousColumnWarning",
     "BoundaryWarning",
     "ConditionalForecastWarning",
     "ConvergenceWarning",
@@ -31,6 +32,7 @@ __all__ = [
     "IdentificationWarning",
     "MissingForecastWarning",
     "NonStationaryWarning",
+    "PlausibilityWarning",
     "RepairWarning",
     "RepeatedPeriodWarning",
     "ScenarioConflictWarning",
@@ -186,6 +188,21 @@ class GuessWarning(_FieldedWarning):
 
     subject: str
     guess: Any
+
+
+@dataclass(eq=False)
+class AmbiguousColumnWarning(_FieldedWarning):
+    """Several `columns` qualify as one `field`, and the first is taken."""
+
+    field: str
+    columns: Sequence[Any]
+
+
+@dataclass(eq=False)
+class PlausibilityWarning(_FieldedWarning):
+    """The input could be used as it was read, but fails a `check` for sense, such as ``"currencies"``."""
+
+    check: str
 
 
 @dataclass(eq=False)

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import defaultcycle as dc
+from defaultcycle.tables.schema import ROLES, reference_table
 from defaultcycle.cli import _parser, main
 
 mpl.use("Agg")
@@ -67,3 +68,8 @@ def test_every_public_name_and_flag_is_documented():
         assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", api)] == []
     flags = re.findall(r"--[a-z-]+", _parser()._subparsers._group_actions[0].choices["report"].format_usage())
     assert [flag for flag in flags if flag not in "".join(pages)] == []
+
+
+def test_the_columns_are_the_schemas():
+    page = (ROOT / "docs/reference/columns.md").read_text(encoding="utf-8")
+    assert [role for role, fields in ROLES.items() if reference_table(fields) not in page] == []

@@ -56,7 +56,10 @@ def _code_page(data: bytes, position: int) -> str:
     sample = b"\n".join(re.findall(context + rb"[\x80-\xff]" + context, searched))
     western, page = sample.decode("cp1252", "replace"), "cp1252"
     if not sample.decode("utf-8", "ignore").isascii() and re.search("[\xc2\xc3][^\x00-\x7f]", western):
-        raise DataError(f"it is UTF-8 in part, but not in line {_line(data, position)}. Save it again in one encoding.")
+        raise DataError(
+            f"it seems UTF-8 in part, but not in line {_line(data, position)}. Save it again in one encoding or, if it "
+            "has one, name that with encoding= (--encoding)."
+        )
     if _NOT_WESTERN.search(western):
         found = (
             require("charset_normalizer", "Finding a file's code page")
@@ -109,5 +112,7 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
         or data.startswith(b"%PDF")
         or data[:_FIRST_BYTES].lstrip().lower().startswith((b"<?xml", b"<html", b"<!doc"))
     ):
-        raise DataError("it is not a CSV, TSV, xlsx or xls file. Save it as one of those.")
+        raise DataError(
+            "it is not a CSV, TSV, xlsx or xls file, nor one of Parquet, Stata or SAS. Save it as one of those."
+        )
     return data.rstrip(b"\x1a")

@@ -27,6 +27,11 @@ def _sheet_xml(archive: zipfile.ZipFile, sheet: str) -> bytes:
     return archive.read(posixpath.normpath(posixpath.join("/xl", target)).lstrip("/"))
 
 
+def _only_zeros(xml: bytes) -> bool:
+    """Whether a sheet has formulas, and all have the stored result 0."""
+    return set(re.findall(rb"f><v>([^<]*)</v>", xml)) == {b"0"}
+
+
 def _column(address: str) -> int:
     """The column of an address such as AB12, counted from 0."""
     number = 0
@@ -49,7 +54,9 @@ def failed_cells(data: bytes, sheet: str) -> dict[tuple[int, int], str]:
         return {}
     archive = zipfile.ZipFile(io.BytesIO(data))
     xml = _sheet_xml(archive, sheet) if "xl/workbook.xml" in archive.namelist() else b""
-    if not _SIGN.search(xml):
+    # XlsxWriter stores 0 for every formula, and asks for them to be calculated on opening.
+    is_pending = bool(xml) and b"fullCalcOnLoad" in archive.read("xl/workbook.xml") and _only_zeros(xml)
+    if not is_pending and not _SIGN.search(xml):
         return {}
     found, row = {}, -1
     for _, element in ElementTree.iterparse(io.BytesIO(xml)):
@@ -61,7 +68,7 @@ def failed_cells(data: bytes, sheet: str) -> dict[tuple[int, int], str]:
             value = cell.findtext("{*}v")
             if cell.get("t") == "e":
                 found[row, column] = value or "#VALUE!"
-            elif not value and cell.get("t", "n") == "n" and cell.find("{*}f") is not None:
+            elif (is_pending or not value) and cell.get("t", "n") == "n" and cell.find("{*}f") is not None:
                 found[row, column] = "#NOT_CALCULATED!"
         element.clear()
     return found

@@ -9,13 +9,14 @@ import numpy as np
 import pandas
 
 from defaultcycle.errors import DataError, DroppedLinesWarning, warn
-from defaultcycle.files.dates import looks_like_date
-from defaultcycle.files.names import COMMON_NAMES, DATES, is_event, is_label, snake_case
+from defaultcycle.files.header import Heading, headings
+from defaultcycle.files.names import COMMON_NAMES, DATES, is_event, is_label
 from defaultcycle.files.totals import SUMMARY
 from defaultcycle.files.values import MISSING, is_number
 from defaultcycle.tables.columns import listing
+from defaultcycle.tables.headers import snake_case
+from defaultcycle.tables.spellings import looks_like_date
 
-_PERCENT = re.compile(r"%|\bper ?cent", re.IGNORECASE)
 _UNITS = re.compile(r"\W*(units?|einheit)\W*", re.IGNORECASE)
 #: Years that span more than a fiscal year, after a word: Projections 2025-2029.
 _SPAN = re.compile(r"[^\W\d]{3}.*\d{4} ?(-|\u2013|to) ?\d{2,4}")
@@ -55,7 +56,11 @@ def is_data(cell: Any) -> bool:
 class Layout:
     """The table's place among the cells."""
 
+    headings: list[Heading]
+    #: The cells of the row of names, by which a repeat of it is known.
     header: list[Any]
+    #: The lines above the header, as text.
+    titles: list[str]
     #: The row where the data start, counted from 0.
     start: int
     #: The columns that hold numbers or dates.
@@ -87,8 +92,7 @@ class Layout:
             raise DataError(f"the header's line {line} is not among its first {len(head)} rows, counted from 1.")
         else:
             at = line - 1
-        titles = _titles(cells, at, merged)
-        names = [snake_case(cell) for cell in titles]
+        names = [snake_case(heading.title) for heading in headings(cells, at, at + 1, merged)[0]]
         typed = typed[[not is_label(names[column]) for column in typed]]
         times = [names.index(name) for name in DATES if name in names]
         if not is_event(names[0]) and any(_is_spelt_date(cell) for cell in cells[body, 0]):
@@ -104,11 +108,9 @@ class Layout:
             # A row of numbers could be data, so it takes a colon, or a description below it, to pass in silence.
             if label.endswith(":") or not any(is_number(cell) for cell in cells[row]):
                 start = row + 1
-        if start > at + 1:
-            titles = _told_apart(titles, [f"{title} {below}" for title, below in zip(titles, cells[at + 1])], merged)
-        in_percent = [any(_PERCENT.search(str(cell)) for cell in column) for column in cells[at + 1 : start].T]
-        header = [f"{name} %" if unit and "%" not in str(name) else name for name, unit in zip(titles, in_percent)]
-        return cls(header, start, typed.tolist(), time)
+        found, top = headings(cells, at, start, merged)
+        titles = [" ".join(str(cell) for cell in row if cell != "") for row in cells[:top] if any(row != "")]
+        return cls(found, list(cells[at]), titles, start, typed.tolist(), time)
 
     def rows(self, body: pandas.DataFrame) -> pandas.DataFrame:
         """`body` without blank rows, comments, repeats of the header, the notes at its end, and rows of no period."""
@@ -163,7 +165,7 @@ class Layout:
 
     def _end(self, body: pandas.DataFrame, gaps: set[int]) -> int:
         """Where the notes begin: in the last rows without data, at the first that is set apart or reads as prose."""
-        first, end = int(np.argmax([cell != "" for cell in self.header])), len(body)
+        first, end = int(np.argmax([heading.title != "" for heading in self.headings])), len(body)
         own_labels = body[first].iloc[: max(min(len(body) - _LIKELY_NOTE_ROWS, _FIRST_LABELS), 2)]
         terse = not any(" " in str(cell).strip() for cell in own_labels)
         for at, (line, cells) in zip(range(len(body) - 1, 0, -1), _cells(body.iloc[::-1].iloc[:_MOST_NOTE_ROWS])):
@@ -189,27 +191,6 @@ class Layout:
 def _cells(rows: pandas.DataFrame) -> Iterator[tuple[int, list[Any]]]:
     for line, *row in rows.itertuples():
         yield line, ["" if pandas.isna(cell) else cell.strip() if isinstance(cell, str) else cell for cell in row]
-
-
-def _titles(cells: Any, at: int, merged: Mapping[tuple[int, int], Any]) -> list[Any]:
-    """The header's cells. A first one that ends in a colon, before numbers, names its row and not its column."""
-    titles = [merged.get((at, column), cell) for column, cell in enumerate(cells[at])]
-    if str(titles[0]).endswith(":") and any(map(is_number, titles)):
-        titles[0] = ""
-    given = [title for title in titles if title != ""]
-    if len(set(given)) < len(given):  # the titles above tell them apart
-        for column, title in enumerate(titles):
-            if title != "" and (at - 1, column) in merged and (at, column) not in merged:
-                titles[column] = f"{merged[at - 1, column]} {snake_case(title)}"
-            elif title == "" and at > 0:
-                titles[column] = cells[at - 1, column]
-    return titles
-
-
-def _told_apart(titles: list[Any], longer: list[str], merged: Mapping[tuple[int, int], Any]) -> list[Any]:
-    """The `longer` title for each column that shares a merged title with another."""
-    shared = {title for title in merged.values() if titles.count(title) > 1}
-    return [long if title in shared else title for title, long in zip(titles, longer)]
 
 
 def _is_time(cell: Any) -> bool:

@@ -1,15 +1,36 @@
 """Column names, and what the common ones tell about a column."""
 
 import re
-import unicodedata
-from typing import Any
 
 from defaultcycle.tables.periods import TIME_NAMES
 
 COUNTS = {"obligors", "defaults", "count"}
 AMOUNTS = {"exposure", "ead"}
 NUMBERS = COUNTS | AMOUNTS | {"pd", "lgd", "lgd_sd", "rho", "hazard", "default_rate", "recession"}
-DATES = (*TIME_NAMES, "as_of_date", "as_of", "reporting_date", "time", "datum", "jahr", "quartal", "monat")
+DATES: tuple[str, ...] = (
+    *TIME_NAMES,
+    "as_of_date",
+    "as_of",
+    "reporting_date",
+    "time",
+    "datum",
+    "jahr",
+    "quartal",
+    "monat",
+)
+DATES += (
+    "fecha",
+    "periodo",
+    "período",
+    "periode",
+    "période",
+    "data",
+    "année",
+    "año",
+    "anno",
+    "trimestre",
+    "fiscal_year",
+)
 COMMON_NAMES = {*NUMBERS, *DATES, "id", "rating", "sector", "rating_from", "rating_to"}
 _LABEL = re.compile(r"(^|_)(id|rating|grade|sector|name|code|account|country|region|segment)(_from|_to)?$")
 _EVENT = r"matur(ity|es)|expir(y|es|ation)|originat(ion|ed)|due|f(ä|ae)lligkeit"
@@ -35,11 +56,3 @@ def counts_events(name: str) -> bool:
 def is_label(name: str) -> bool:
     """Whether a column holds labels, such as ids or grades, even where they are written in digits."""
     return bool(_LABEL.search(name))
-
-
-def snake_case(name: Any) -> str:
-    """Letters, digits and underscores only. A percent sign becomes ``pct``, so that the unit is not lost."""
-    text = unicodedata.normalize("NFKC", f"{name:.15g}" if isinstance(name, float) else str(name))
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", "_", text).lower().replace("%", " pct ")
-    text = re.sub(r"^([a-d]{1,3})([-+])$", lambda m: m[1] + {"+": "_plus", "-": "_minus"}[m[2]], text.strip())
-    return re.sub(r"[\W_]+", "_", text).strip("_")

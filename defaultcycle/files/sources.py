@@ -16,17 +16,13 @@ import numpy as np
 import pandas
 
 from defaultcycle.errors import DataError, GuessWarning, require, warn
+from defaultcycle.files import limits
 from defaultcycle.files.decoding import as_utf8
 from defaultcycle.files.failures import failed_cells
+from defaultcycle.files.formats import unpacked
 from defaultcycle.files.layout import is_data
 from defaultcycle.tables.columns import listing
 
-#: The longest table. Every row is held in memory, and identical loans can be given as one row with a count.
-MAX_ROWS = 10_000_000
-#: The largest file, also once unpacked. It is read into memory whole.
-MAX_BYTES = 2**31
-#: The widest table, as wide as a worksheet can be.
-MAX_COLUMNS = 16_384
 #: The delimiter and the header are sought in so many rows, which leaves room for a long preamble.
 _HEAD = 300
 #: Those rows are sought in so many lines, since a quoted cell can span several.
@@ -43,6 +39,8 @@ _LARGE_BYTES = 2**20
 _CHUNK_BYTES = 2**18
 #: A whole number from this size on has more digits than a float keeps, and so is an identifier.
 _LEAST_IDENTIFIER = 1e15
+#: The first bytes of an xlsx and of an xls file.
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 class Cells(Protocol):
@@ -51,6 +49,7 @@ class Cells(Protocol):
     #: The first rows. A cell is stripped text, or a workbook's number.
     head: list[list[Any]]
     delimiter: str | None
+    sheet: str | None
     #: The value of each cell that is part of a merged one, by row and column.
     merged: dict[tuple[int, int], Any]
 
@@ -58,23 +57,22 @@ class Cells(Protocol):
         """The rows from `start` on, labelled by line. The `plain` columns may come as numbers already."""
 
 
-def open_cells(path: Path, sheet: str | int | None, encoding: str | None, delimiter: str | None) -> Cells:
-    """Open a file as a workbook or as text, by its content and whatever its suffix."""
-    if path.stat().st_size > MAX_BYTES:
-        raise DataError(f"it is larger than the limit of {MAX_BYTES >> 30} GiB. Leave out columns, or aggregate rows.")
-    data = path.read_bytes()
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+def read_bytes(path: Path) -> tuple[bytes, Path | None]:
+    """Return a file's bytes, unpacked if it is compressed; and its path, if it holds exactly those."""
+    limits.check_bytes(path.stat().st_size, "it is larger")
+    stored = path.read_bytes()
+    data = unpacked(stored)
+    return data, path.resolve() if data is stored and path.is_file() else None
+
+
+def open_cells(
+    data: bytes, path: Path | None, sheet: str | int | None, encoding: str | None, delimiter: str | None
+) -> Cells:
+    """Open what `read_bytes` gives as a workbook or as text, by its content and whatever its suffix."""
+    if data.startswith(_WORKBOOKS):
         return _Workbook(data, sheet)
     text = as_utf8(data, encoding)
-    return _Text(text, delimiter, path.resolve() if text is data and path.is_file() else None)
-
-
-def _check_size(rows: int, columns: int) -> None:
-    if rows > MAX_ROWS + _HEAD or columns > MAX_COLUMNS:
-        raise DataError(
-            f"it has {max(rows, columns):,} rows or columns; the limit is {MAX_ROWS:,} rows and {MAX_COLUMNS:,} "
-            "columns. Put identical rows together with a 'count' column."
-        )
+    return _Text(text, delimiter, path if text is data else None)
 
 
 def _count(data: bytes, character: str) -> int:
@@ -104,13 +102,15 @@ def _detect(text: str) -> str:
 
 
 class _Text:
+    sheet: str | None = None
+
     def __init__(self, data: bytes, delimiter: str | None, path: Path | None) -> None:
         """`path` is a file that holds exactly `data`, if there is one."""
         original = data
         if b"\n" not in data[:_HEAD_BYTES] or b"\r\r\n" in data[:_HEAD_BYTES]:
             data = re.sub(rb"\r+\n?", b"\n", data)
         self._line_ends = _count(data, "\n")
-        _check_size(self._line_ends, 1)
+        limits.check_shape(self._line_ends - _HEAD, 1)
         if declared := re.match(rb'"?sep=(.)"?\r?\n', data):
             delimiter, data = delimiter or declared[1].decode(), b"\n" + data[declared.end() :]
         text = data[:_HEAD_BYTES].decode(errors="ignore")
@@ -131,7 +131,7 @@ class _Text:
         self._path = path if data is original else None
         self._data, self._lines = data, io.StringIO(text, newline="")
         self._width = max([1, *map(len, self.head), *(len(next(_split(line, self._separator), [])) for line in tail)])
-        _check_size(0, self._width)
+        limits.check_shape(0, self._width)
 
     def _parse(self, start: int, **options: Any) -> pandas.DataFrame:
         self._lines.seek(0)
@@ -216,13 +216,26 @@ def _cell(value: Any) -> Any:
     return value.strip() if isinstance(value, str) else value
 
 
-def has_sheet(path: Path, sheet: str) -> bool:
-    """False also for a file that is no workbook; reading it says why."""
+def _shown(book: Any) -> list[str]:
+    visible = require("python_calamine", "Reading a workbook").SheetVisibleEnum.Visible
+    return [sheet.name for sheet in book.sheets_metadata if sheet.visible == visible]
+
+
+def _with_tables(book: Any, names: list[str]) -> list[str]:
+    starts = {name: book.get_sheet_by_name(name).to_python(nrows=_HEAD) for name in names}
+    return [name for name, rows in starts.items() if sum(any(is_data(_cell(c)) for c in row) for row in rows) > 1]
+
+
+def sheets_of(path: Path, with_tables: bool = False) -> list[str]:
+    """Return the names of a workbook's sheets, or of those `with_tables`. Any other file has none."""
+    if not path.suffix.lower().startswith((".xls", ".ods")):
+        return []
     calamine = require("python_calamine", "Reading a workbook")
     try:
-        return sheet in calamine.CalamineWorkbook.from_path(path).sheet_names
-    except (calamine.CalamineError, OSError):
-        return False
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(read_bytes(path)[0]))
+        return _with_tables(book, _shown(book)) if with_tables else list(book.sheet_names)
+    except (calamine.CalamineError, OSError, DataError):
+        return []
 
 
 class _Workbook:
@@ -231,14 +244,9 @@ class _Workbook:
     def __init__(self, data: bytes, sheet: str | int | None) -> None:
         calamine = require("python_calamine", "Reading a workbook")
         try:
-            if (
-                data.startswith(b"PK")
-                and sum(f.file_size for f in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_BYTES
-            ):
-                raise DataError(f"it unpacks to more than the limit of {MAX_BYTES >> 30} GiB. Save it as CSV.")
             book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-            shown = [s.name for s in book.sheets_metadata if s.visible == calamine.SheetVisibleEnum.Visible]
-            chosen = book.get_sheet_by_name(self._choose(book, shown, sheet))
+            chosen = book.get_sheet_by_name(self._choose(book, _shown(book), sheet))
+            self.sheet: str | None = chosen.name
             self._rows = [list(map(_cell, row)) for row in chosen.to_python(skip_empty_area=False)]
             failed = failed_cells(data, chosen.name)
             self._merges = chosen.merged_cell_ranges or []
@@ -272,8 +280,7 @@ class _Workbook:
             if sheet not in book.sheet_names:
                 raise DataError(f"it has no sheet {sheet!r}, only {listing(names)}.")
             return str(sheet)
-        starts = {name: book.get_sheet_by_name(name).to_python(nrows=_HEAD) for name in names} if len(names) > 1 else {}
-        tables = [n for n, rows in starts.items() if sum(any(is_data(_cell(c)) for c in row) for row in rows) > 1]
+        tables = _with_tables(book, names) if len(names) > 1 else []
         if len(tables) > 1:
             warn(
                 GuessWarning(

@@ -12,6 +12,7 @@ import pandas
 from defaultcycle._typing import Array
 from defaultcycle.errors import DataError, GuessWarning, warn
 from defaultcycle.files.names import AMOUNTS, COUNTS, NUMBERS, counts_events, is_label
+from defaultcycle.tables.spellings import FOOTNOTE
 
 #: Missing in any column, and missing among numbers: as text, NA and ND can be ratings or places.
 _BLANK = {"", ".", "n/a", "#n/a"}
@@ -22,10 +23,9 @@ _DASHES = {"-", "--", "\u2013", "\u2014"}
 MISSING = _BLANK | COLONS | _DASHES | {"na", "nd", "nan", "null", "none", "n.a.", "..", "...", "<na>"}
 #: What a spreadsheet shows where a formula fails, or where a column is too narrow.
 ERROR = re.compile(r"#[A-Z][A-Z/_0]+[!?]|#N/A|#{3,}|Err:\d{3}")
-#: A mark that refers to a note: stars, daggers, raised digits, or a letter in brackets.
-FOOTNOTE = r" ?(?:[*†‡¹²³⁴]+|\([a-jpr]\)|\[[a-jpr\d]\])"
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0}
 _CURRENCY = r"(?:(?:US|[ACR])?\$|[€£¥₹₩₽₺]|USD|EUR|GBP|CHF|JPY|CAD|AUD|SEK|NOK|DKK|PLN|CZK|CNY|INR|kr\.?|zł|Kč)"
+_CURRENCY_CODES = {"€": "EUR", "£": "GBP", "$": "USD", "US$": "USD", "¥": "JPY", "kr.": "kr"}
 _NUMBER = re.compile(
     rf"(?P<before>[-+(]?) ?{_CURRENCY}? ?(?P<sign>[-+(]?)(?P<digits>[.,]?\d(?:[\d.,']| (?=\d{{3}}))*)"
     rf"(?:[eE](?P<exponent>[-+]?\d{{1,3}}))? ?(?P<percent>%?) ?{_CURRENCY}?(?P<after>[-)]?)"
@@ -114,6 +114,8 @@ class RawColumn:
     name: str
     cells: pandas.Series
     flagged: bool = False
+    #: The text of all the header's rows above it.
+    header: str = ""
 
     @property
     def _is_coded(self) -> bool:
@@ -207,6 +209,12 @@ class RawColumn:
     @property
     def has_percent_signs(self) -> bool:
         return any("%" in self.texts[at] for at in self.parts or ())
+
+    @property
+    def currencies(self) -> list[str]:
+        """The currency signs that its numbers bear."""
+        numbers = " ".join(self.texts[at] for at in self.parts or ())
+        return sorted({_CURRENCY_CODES.get(sign, sign) for sign in set(re.findall(_CURRENCY, numbers))})
 
     def truths(self) -> Array | None:
         """True and false, or for a recession flag yes and no, as 1 and 0."""

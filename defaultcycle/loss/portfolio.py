@@ -15,8 +15,10 @@ import pandas
 from scipy import sparse
 
 from defaultcycle._typing import Array, PerRow
-from defaultcycle.errors import DataError
-from defaultcycle.tables.columns import Column, as_frame, column, distinct, per_row, show, whole_number
+from defaultcycle.errors import DataError, PlausibilityWarning, warn
+from defaultcycle.tables.columns import Column, as_frame, column, distinct, listing, per_row, show, whole_number
+from defaultcycle.tables.fields import checked, given_or_default, with_standard_names
+from defaultcycle.tables.schema import BOOK
 
 #: A DataFrame of loans, or a number of loans of exposure 1.
 Portfolio: TypeAlias = Any
@@ -24,7 +26,6 @@ Portfolio: TypeAlias = Any
 #: The engines hold a few hundred bytes a row, so this many take some gigabytes.
 MAX_ROWS = 10_000_000
 _WHERE = "the portfolio"
-_OPTIONAL = ("lgd", "lgd_sd", "count", "obligor")
 #: An obligor's values agree if they differ by no more than this, relatively: rounding, and no real difference.
 _AGREE = 1e-9
 
@@ -50,7 +51,9 @@ class Book:
 
     @classmethod
     def read(cls, portfolio: Portfolio) -> "Book":
-        """Check a user's portfolio, and fill in the columns that it lacks."""
+        """Check a user's portfolio, and fill in the columns that it lacks. A `Book` has been checked already."""
+        if isinstance(portfolio, Book):
+            return portfolio
         portfolio = as_frame(portfolio)
         if isinstance(portfolio, Integral):
             rows = whole_number("The number of loans", portfolio, 1)
@@ -69,17 +72,16 @@ class Book:
                 "Put identical loans in one row with a 'count' column."
             )
         # A copy, so that results computed later do not change when the caller edits the table.
-        frame = pandas.DataFrame({"exposure": np.ones(rows)}) if isinstance(portfolio, Integral) else portfolio.copy()
-        exposure = column(frame, "exposure", _WHERE).amounts()
-        _refuse_misspelt(frame)
-        lgd = column(frame, "lgd", _WHERE).fractions() if "lgd" in frame.columns else np.ones(rows)
-        count = column(frame, "count", _WHERE).counts() if "count" in frame.columns else np.ones(rows)
-        lgd_sd = np.zeros(rows)
+        frame = pandas.DataFrame({"exposure": np.ones(rows)}) if isinstance(portfolio, Integral) else portfolio
+        frame = with_standard_names(frame, BOOK, _WHERE)
+        exposure, lgd, lgd_sd, count = (
+            np.full(rows, values[0]) if len(values) < rows else values
+            for values in (_numbers(frame, name) for name in ("exposure", "lgd", "lgd_sd", "count"))
+        )
         if "lgd_sd" in frame.columns:
-            sd_column = column(frame, "lgd_sd", _WHERE)
-            lgd_sd = sd_column.fractions()
             too_wide = (lgd_sd > 0) & (lgd_sd**2 >= lgd * (1 - lgd))
-            sd_column.refuse(too_wide, "a beta-distributed LGD needs lgd_sd below sqrt(lgd * (1 - lgd))")
+            column(frame, "lgd_sd").refuse(too_wide, "a beta-distributed LGD needs lgd_sd below sqrt(lgd * (1 - lgd))")
+        _check_labels(frame)
         book = cls(frame, exposure, lgd, lgd_sd, count, _representatives(frame, count))
         cure = "A count is a number of identical obligors, each with all of these rows; give them one count"
         book.require_same("count", count, cure)
@@ -184,21 +186,36 @@ class Book:
         """The exposure of all the loans, counts included."""
         return float(self.exposure @ self.count)
 
+    def given(self, name: str) -> Column:
+        """Return a field of the schema as the user gave it or, if it is absent, one value: its default."""
+        return given_or_default(self.frame, BOOK[name], _WHERE)
+
+    def numbers(self, name: str, matters: Array | bool = True) -> Array:
+        """Return a numeric field, checked. It may be blank in a row for which it does not matter."""
+        return _numbers(self.frame, name, matters)
+
     def option(self, name: str, value: PerRow) -> Column:
         """Read the argument `name`, which is a column's name, one value for all rows, or a value for each."""
         return per_row(name, value, self.frame.index, self.frame, _WHERE)
 
 
-def _refuse_misspelt(frame: pandas.DataFrame) -> None:
-    """Refuse a column or index level that would be ignored only because of its case or of spaces in its name."""
-    for name in frame.columns:
-        meant = str(name).strip().lower()
-        if meant in _OPTIONAL and meant not in frame.columns:
-            raise DataError(f"Column {name!r} of the portfolio would be ignored; rename it to {meant!r}.")
-    if "obligor" in frame.columns or "obligor" in frame.index.names:
-        return
-    for name in frame.index.names:
-        if str(name).strip().lower() == "obligor":
+def _numbers(frame: pandas.DataFrame, name: str, matters: Array | bool = True) -> Array:
+    return checked(given_or_default(frame, BOOK[name], _WHERE), BOOK[name], matters)
+
+
+def _check_labels(frame: pandas.DataFrame) -> None:
+    """Warn of several currencies, and refuse an index level of obligors that would be ignored for its spelling."""
+    labels = column(frame, "currency").values if "currency" in frame.columns else np.empty(0)
+    currencies = {str(label).strip().upper() for label in pandas.unique(labels) if pandas.notna(label)} - {""}
+    if len(currencies) > 1:
+        message = (
+            f"The portfolio has the currencies {listing(sorted(currencies))}, and its amounts are added up as they "
+            "are. "
+            "Convert them to one; if they are converted already, remove that column."
+        )
+        warn(PlausibilityWarning(message, check="currencies"))
+    if "obligor" not in frame.columns and "obligor" not in frame.index.names:
+        for name in (name for name in frame.index.names if str(name).strip().lower() == "obligor"):
             raise DataError(f"Index level {name!r} of the portfolio would be ignored; rename it to 'obligor'.")
 
 

@@ -25,8 +25,9 @@ from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.multinomial.engine import solve_multinomial
 from defaultcycle.loss.multinomial.issuers import RatedIssuers, snap_to_decimal
 from defaultcycle.loss.portfolio import Book, Portfolio
+from defaultcycle.migration.labels import key, rank
 from defaultcycle.migration.matrices import as_matrix
-from defaultcycle.migration.scale import UNKNOWN, RatingScale, key, rank
+from defaultcycle.migration.scale import UNKNOWN, RatingScale
 from defaultcycle.tables.columns import aligned, as_frame, column, listing, show
 
 _NAME = "Rating migration"

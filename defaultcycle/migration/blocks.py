@@ -9,8 +9,9 @@ import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from defaultcycle.files.values import FOOTNOTE, MISSING, is_number
-from defaultcycle.migration.scale import is_known, key, same_state
+from defaultcycle.files.values import MISSING, is_number
+from defaultcycle.migration.labels import is_known, key, same_state
+from defaultcycle.tables.spellings import FOOTNOTE
 
 #: What surrounds a rating in a heading, as in "to_bbb_pct", "From AA", "D (%)" and "NR*".
 _DECORATION = re.compile(
@@ -80,6 +81,8 @@ def _header(cells: list[Any], below: list[list[Any]]) -> tuple[int, dict[int, An
     if len(labels) < 2 or first is None:
         return None
     keys = [key(label) for label in labels.values()]
+    if any(is_number(cell) and not key(cell).isdecimal() for cell in cells):  # A rate is no rating.
+        return None
     of_ratings = sum(map(is_known, keys)) >= 2 and not any(map(is_number, cells))
     for label_column, cell in enumerate(first):
         name = key(_label(cell))

@@ -15,8 +15,10 @@ import pandas
 
 from defaultcycle._typing import Array
 from defaultcycle.errors import DataError, ExtrapolationWarning, warn
-from defaultcycle.migration.scale import key, rank
+from defaultcycle.migration.labels import key, rank
 from defaultcycle.tables.columns import Column, as_frame, column, listing
+from defaultcycle.tables.fields import given_or_default, with_standard_names
+from defaultcycle.tables.schema import BOOK
 
 #: A term in years, as in 2, 0.5, "2y" or "Year 2".
 _TERM = re.compile(r"(?:y|year)?[ _]?(\d+(?:\.\d+)?) ?(?:y|yr|yrs|years?)?")
@@ -82,13 +84,13 @@ def bond_values(portfolio: Any, forward_curves: pandas.DataFrame) -> pandas.Data
     frame, where = as_frame(portfolio), "the portfolio"
     if not isinstance(frame, pandas.DataFrame):
         raise DataError("The portfolio must be a DataFrame with the columns 'exposure', 'coupon' and 'maturity'.")
+    frame = with_standard_names(frame, BOOK, where)
     face = column(frame, "exposure", where).amounts()
     coupon = column(frame, "coupon", where).fractions()
     given = column(frame, "maturity", where)
     maturity = given.amounts()
     given.refuse((maturity == 0) | (maturity > _LONGEST_MATURITY), "it must be the number of years left, above 0")
-    has_lgd = any(key(name) == "lgd" for name in frame.columns)
-    lgd = column(frame, "lgd", where).fractions() if has_lgd else np.ones(len(frame))
+    lgd = given_or_default(frame, BOOK["lgd"], where).fractions()
     curves, terms = _curves(forward_curves)
     if (longest := maturity.max(initial=0)) - 1 > terms[-1]:
         warn(

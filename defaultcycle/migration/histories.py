@@ -16,11 +16,17 @@ import numpy as np
 import pandas
 
 from defaultcycle._typing import Array
-from defaultcycle.errors import DataError, GuessWarning, warn
+from defaultcycle.errors import DataError, GuessWarning, PlausibilityWarning, warn
+from defaultcycle.migration.labels import WITHDRAWN
 from defaultcycle.migration.matrices import row_shares, warn_of_unobserved
-from defaultcycle.migration.scale import GONE, WITHDRAWN, RatingScale
+from defaultcycle.migration.scale import GONE, RatingScale, given_order
 from defaultcycle.tables import periods as calendar
 from defaultcycle.tables.columns import Column, choice, column, typed_column
+
+#: With fewer records than this in a period, the date of the last says little about when observation stopped.
+_FEWEST_RECORDS = 30
+#: A last period is whole if its records span this share of the one before. Eleven months of twelve pass.
+_WHOLE_PERIOD = 0.9
 
 
 @dataclass(frozen=True)
@@ -84,6 +90,24 @@ def _periods(dates: Column, frequency: str | None) -> tuple[pandas.Index, Array]
     return found.asfreq(choice("frequency", frequency, ("Y", "Q", "M"))), moment
 
 
+def _own_categories(dtype: Any) -> list[Any] | None:
+    """Return a categorical's categories, unless they are merely sorted, which is no one's choice of an order."""
+    categories = list(getattr(dtype, "categories", []))
+    return None if categories == sorted(categories, key=str) else categories
+
+
+def _warn_if_unfinished(records: pandas.DataFrame, last: Any) -> None:
+    """Warn if the records of the `last` period span much less time than those of the period before."""
+    ends = records.groupby("time")["moment"].agg(["max", "size"]).iloc[-3:]
+    spans = np.diff(ends["max"]) / np.diff(ends.index)
+    if len(spans) == 2 and ends["size"].iloc[1] >= _FEWEST_RECORDS and spans[1] < _WHOLE_PERIOD * spans[0]:
+        message = (
+            f"The records cover about {spans[1] / spans[0]:.0%} of {last}, so it looks calmer than it is. Leave it out "
+            f"with end='{last - 1}'."
+        )
+        warn(PlausibilityWarning(message, check="last period"))
+
+
 def _overruled(records: pandas.DataFrame, default: int) -> pandas.Series:
     """Flag the records that yield to another of their obligor and date: to default, a withdrawal or a worse grade."""
     # A withdrawal ranks between the worst grade and default.
@@ -145,8 +169,8 @@ def counts(
     ids, ratings = (column(histories, name, "the rating histories") for name in (id, rating))
     periods, moment = _record_periods(typed_column(histories, date, "the rating histories"), histories.index, frequency)
     gone = [withdrawn] if isinstance(withdrawn, str) else list(withdrawn)
-    categories = getattr(histories.dtypes.get(rating), "categories", None)
-    scale = RatingScale.of(pandas.unique(ratings.labels()), default, withdrawn=gone, order=categories)
+    dtype, labels = histories.dtypes.get(rating), pandas.unique(ratings.labels())
+    scale = RatingScale.of(labels, default, withdrawn=gone, order=_own_categories(dtype), grades=given_order(dtype))
 
     state = scale.codes(ratings.values)
     records = pandas.DataFrame(
@@ -172,8 +196,12 @@ def counts(
     never_left = np.setdiff1d(moves["rating_to"], [*moves["rating_from"], scale.default])
     scale.warn_of([states[code] for code in never_left])
     table["period"] = calendar.at_ordinals(table["period"].to_numpy(), periods)
+    if scale.is_guessed:
+        scale = scale.checked(*(table[name].to_numpy() for name in ("rating_from", "rating_to", "count")))
     for name in ("rating_from", "rating_to"):
-        table[name] = pandas.Categorical.from_codes(table[name], states, ordered=True)
+        table[name] = pandas.Categorical.from_codes(table[name], states, ordered=True).reorder_categories(scale.states)
+    if frequency is not None and end is None:
+        _warn_if_unfinished(records, periods[np.argmax(moment)])
     return Counts(table, pandas.Series(censored | more, name="censored", dtype=np.int64))
 
 

@@ -27,7 +27,8 @@ from scipy import linalg
 
 from defaultcycle._typing import Array
 from defaultcycle.errors import DataError, RepairWarning, UnobservedRatingWarning, WithdrawalWarning, warn
-from defaultcycle.migration.scale import GONE, WITHDRAWN, RatingScale, key
+from defaultcycle.migration.labels import WITHDRAWN, key
+from defaultcycle.migration.scale import GONE, RatingScale
 from defaultcycle.numerics.normal import ndtr, ndtri
 from defaultcycle.tables.columns import Column, listing, scalar, show, whole_number
 

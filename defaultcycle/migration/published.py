@@ -13,11 +13,11 @@ import numpy as np
 import pandas
 
 from defaultcycle.errors import DataError, GuessWarning, warn
-from defaultcycle.files.sources import open_cells
+from defaultcycle.files.sources import open_cells, read_bytes
 from defaultcycle.files.values import MISSING, Parts, is_number, number_parts
 from defaultcycle.migration.blocks import TOTAL, MatrixBlock, find_blocks
+from defaultcycle.migration.labels import is_default, is_known, key, same_state
 from defaultcycle.migration.matrices import ROUNDING, as_matrix, warn_of_unobserved
-from defaultcycle.migration.scale import is_default, is_known, key, same_state
 from defaultcycle.tables.columns import listing, show
 
 #: The heading of a column that counts each grade's issuers, and is no state.
@@ -80,7 +80,8 @@ def read_matrix(
 
 def _blocks(path: Path, sheet: str | int | None, encoding: str | None, delimiter: str | None) -> list[MatrixBlock]:
     """Return the matrices in the file, or refuse it if there is none."""
-    cells = open_cells(path, sheet, encoding, delimiter)
+    data = read_bytes(path)
+    cells = open_cells(*data, sheet, encoding, delimiter)
     if any({"rating_from", "rating_to"} <= set(map(key, row)) for row in cells.head):
         raise DataError("it lists migrations one a row, and is not a matrix. Read it with dc.read_table.")
     if blocks := find_blocks(cells.head):
@@ -88,7 +89,7 @@ def _blocks(path: Path, sheet: str | int | None, encoding: str | None, delimiter
     # Decimal commas or notes can mislead the guess at the delimiter, and text copied from a page has only spaces.
     if delimiter is None and cells.delimiter is not None:
         for other in ";\t, ":
-            if blocks := find_blocks(open_cells(path, sheet, encoding, other).head):
+            if blocks := find_blocks(open_cells(*data, sheet, encoding, other).head):
                 return blocks
     raise DataError(
         "no migration matrix is found in it. It needs a line of ratings, and under it a row for each grade that "

@@ -1,6 +1,5 @@
-"""The one place that knows rating labels: the agencies' scales, what means default, and what means withdrawn."""
+"""A rating scale: the grades of some data, from best to worst, and then default."""
 
-import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -10,86 +9,26 @@ import pandas
 
 from defaultcycle._typing import Array
 from defaultcycle.errors import DataError, GuessWarning, warn
+from defaultcycle.migration.labels import (
+    WITHDRAWN,
+    default_keys,
+    in_natural_order,
+    in_order,
+    is_agency,
+    is_default,
+    is_known,
+    key,
+    rank,
+    unmarked,
+    without_notch,
+)
+from defaultcycle.migration.order import checked_order, risks
 from defaultcycle.tables.columns import listing, show
 
-WITHDRAWN = ("NR", "WR", "WD", "N.R.", "W.R.", "N/R", "not rated", "unrated", "withdrawn")
 #: The code of a withdrawn rating. The states of a scale have the codes from 0 up.
 GONE = -1
 #: The code of a label that is not on the scale.
 UNKNOWN = -2
-
-#: In order of preference for the default state's label. S&P's selective, Fitch's restricted and Moody's limited
-#: default all count as defaults in the agencies' own studies; Fitch once graded defaults DDD to D by recovery.
-_DEFAULTS = ("d", "default", "defaulted", "def", "d/sd", "sd/d", "d/rd", "rd/d", "sd", "rd", "ld", "dd", "ddd", "d-pd")
-_SPELT_OUT = ("selective default", "restricted default", "limited default", "in default")
-#: The letter grades, best first, as S&P and Fitch and as Moody's write them.
-_LETTERS = (("aaa",), ("aa",), ("a",), ("bbb", "baa"), ("bb", "ba"), ("b",), ("ccc", "caa"), ("cc", "ca"), ("c",))
-_RANKS = {letters: rank for rank, spellings in enumerate(_LETTERS) for letters in spellings}
-_NOTCHES = {"+": 1, "1": 1, "(high)": 1, "": 2, "2": 2, "-": 3, "3": 3, "(low)": 3}
-#: The notch of a grade that is written without one, such as BBB.
-MIDDLE_NOTCH = _NOTCHES[""]
-#: Letters and a notch; or a pool of the lowest grades, such as CCC/C or Caa-C.
-_AGENCY = re.compile(rf"({'|'.join(_RANKS)}) ?([-+123]|\(high\)|\(low\))?(?: ?(?:/|-|to) ?(?:cc|ca|c))?")
-_DASHES = str.maketrans("\u2212\u2013\u2014", "---")
-
-
-def key(label: Any) -> str:
-    """Return a label's normal form, which ignores case, spacing, the kind of dash, and whether 7 is written 7.0."""
-    text = f"{label:.15g}" if isinstance(label, float | np.floating) else str(label)
-    return " ".join(text.translate(_DASHES).casefold().split())
-
-
-def rank(label: Any) -> tuple[int, int] | None:
-    """Return an agency grade's letter rank and notch, which sort from best to worst; or None for any other label."""
-    match = _AGENCY.fullmatch(key(label))
-    return None if match is None else (_RANKS[match[1]], _NOTCHES[match[2] or ""])
-
-
-def is_investment_grade(label: Any) -> bool:
-    """Whether a label is an agency's BBB- or better."""
-    return (place := rank(label)) is not None and place[0] <= _RANKS["bbb"]
-
-
-def is_default(label: Any) -> bool:
-    """Whether a label is one of the common names of default."""
-    return key(label) in (*_DEFAULTS, *_SPELT_OUT)
-
-
-def is_withdrawn(label: Any) -> bool:
-    """Whether a label is one of the common names of a withdrawn or missing rating."""
-    return key(label) in map(key, WITHDRAWN)
-
-
-def is_known(label: Any) -> bool:
-    """Whether a label is an agency's grade, or a common name of default or of a withdrawal."""
-    return rank(label) is not None or is_default(label) or is_withdrawn(label)
-
-
-def same_state(one: Any, other: Any) -> bool:
-    """Whether two labels are spellings of one state, as Baa2 and BBB are, or D and Default."""
-    same_grade = rank(one) is not None and rank(one) == rank(other)
-    return key(one) == key(other) or same_grade or (is_default(one) and is_default(other))
-
-
-def _without_notch(label: Any) -> str:
-    """Return an agency's grade without its notch: BBB for BBB+. A pool such as CCC/C stays as it is."""
-    match = _AGENCY.fullmatch(key(label))
-    if match is None:
-        raise DataError(
-            f"The rating {show(label)} is not on an agency's scale, so its letter grade is not known. "
-            "Merge such grades yourself, with Series.replace."
-        )
-    is_notched = match.end(2) == match.end()
-    return str(label).strip()[: match.end(1)] if is_notched else str(label)
-
-
-def in_order(grades: Collection[Any], given: Collection[Any] | None = None) -> list[Any]:
-    """From best to worst: by an agency's scale, else in a `given` order, else in natural order (2 before 10)."""
-    if all(rank(label) is not None for label in grades):
-        return sorted(grades, key=lambda label: rank(label) or (0, 0))
-    if given is not None:
-        return sorted(grades, key=list(given).index)
-    return sorted(grades, key=lambda label: [int(p) if p.isdecimal() else p for p in re.split(r"(\d+)", str(label))])
 
 
 @dataclass(frozen=True)
@@ -102,28 +41,16 @@ class Verbatim:
     label: Any
 
 
-def _default_keys(keys: Collection[str], given: Any) -> list[str]:
-    """Return those of the `keys` that mean default, the preferred one first. `given` is the user's ``default=``."""
-    found = [name for name in (*_DEFAULTS, *_SPELT_OUT) if name in keys]
-    found += [name for name in keys if name.endswith("/ld")]
-    if given is not None:
-        found = [key(given), *(name for name in found if name != key(given))]
-    # D is a grade like the others if the letters go on past it, or if a scale of letters has another word for default.
-    own_word = any(name in ("default", "defaulted", "def") for name in found)
-    lettered = all(len(name) == 1 for name in keys if name not in found) and "c" in keys
-    goes_past_d = "e" in keys or "f" in keys
-    other_label_given = given is not None and key(given) not in _DEFAULTS
-    if goes_past_d or (own_word and lettered) or other_label_given:
-        found = [name for name in found if name != "d" or (given is not None and key(given) == "d")]
-    return found
-
-
 @dataclass(frozen=True)
 class RatingScale:
-    """The `states`: the grades from best to worst, and then default. `positions` has each label's among them."""
+    """The `states`: the grades from best to worst, and then default. `positions` has each label's among them.
+
+    The order `is_guessed` if it is neither an agency's nor the user's.
+    """
 
     states: list[Any]
     positions: dict[Any, int]
+    is_guessed: bool = False
 
     @classmethod
     def of(
@@ -134,14 +61,15 @@ class RatingScale:
         withdrawn: Collection[Any] = WITHDRAWN,
         order: Collection[Any] | None = None,
         absorbing: Collection[Any] = (),
+        grades: Collection[Any] | None = None,
     ) -> "RatingScale":
         """The scale of some distinct labels.
 
-        Default is `default` and every common name for it; failing those, the only state that is `absorbing`. `order`
-        ranks grades that are not an agency's.
+        Default is `default` and every common name for it; failing those, the only state that is `absorbing`. `grades`
+        is an order that is obeyed, and `order` one for grades that are not an agency's.
         """
         if isinstance(default, Verbatim):
-            states = [*in_order([label for label in labels if label != default.label]), default.label]
+            states = [*_in_format_1([label for label in labels if label != default.label]), default.label]
             return cls(states, {label: at for at, label in enumerate(states)})
         spellings: dict[str, Any] = {}
         for label in sorted(labels, key=lambda label: (str(label) != str(label).strip(), str(label))):
@@ -150,30 +78,46 @@ class RatingScale:
             raise DataError(f"default={show(default)} is not among the ratings {listing(labels)}.")
         gone = {key(label) for label in withdrawn} - {key(default)}
         rated = [name for name in spellings if name not in gone]
-        defaults = _default_keys(rated, default)
+        defaults = default_keys(rated, default)
         if not defaults:
             defaults = [name for name in dict.fromkeys(map(key, absorbing)) if name not in gone]
             if len(defaults) != 1:
                 raise DataError(
                     f"It is not clear which of the ratings {listing(labels)} is default; name it with default=."
                 )
-        grades = in_order([spellings[name] for name in rated if name not in defaults], order)
-        place = {key(label): at for at, label in enumerate(grades)}
-        place |= dict.fromkeys(gone, GONE) | dict.fromkeys(defaults, len(grades))
-        return cls([*grades, spellings[defaults[0]]], {label: place[key(label)] for label in labels})
+        found = [spellings[name] for name in rated if name not in defaults]
+        merged = _without_marks(found, kept=list(map(key, () if grades is None else grades)))
+        found = list(dict.fromkeys(merged.values()))
+        states = in_order(found, order) if grades is None else _obeying(found, grades, defaults)
+        place = {key(label): states.index(state) for label, state in merged.items()}
+        place |= dict.fromkeys(gone, GONE) | dict.fromkeys(defaults, len(states))
+        is_guessed = grades is None and order is None and len(states) > 1 and not all(map(is_agency, states))
+        return cls([*states, spellings[defaults[0]]], {label: place[key(label)] for label in labels}, is_guessed)
 
     @classmethod
-    def of_migrations(cls, start: Array, end: Array, count: Array, default: Any = None) -> "RatingScale":
+    def of_migrations(
+        cls, start: Array, end: Array, count: Array, default: Any = None, grades: Collection[Any] | None = None
+    ) -> "RatingScale":
         """The scale of counted migrations. It warns of a state that nobody leaves and that it does not know."""
         moves = pandas.DataFrame({"start": start, "end": end})[count > 0].drop_duplicates()
         moved = [(key(a), b) for a, b in moves.itertuples(index=False) if key(a) != key(b)]
         left = {a for a, _ in moved}
         absorbing = list(dict.fromkeys(b for _, b in moved if key(b) not in left))
         labels = pandas.unique(np.concatenate([start.astype(object), end.astype(object)]))
-        scale = cls.of(labels, default, absorbing=absorbing)
+        scale = cls.of(labels, default, absorbing=absorbing, grades=grades)
         if not isinstance(default, Verbatim):
             scale.warn_of(absorbing, named=default is not None)
-        return scale
+        return scale.checked(scale.codes(start), scale.codes(end), count) if scale.is_guessed else scale
+
+    def checked(self, origin: Array, target: Array, count: Array) -> "RatingScale":
+        """The scale with its guessed order checked against migrations, which are given by its codes."""
+        rated = (origin != GONE) & (target != GONE)
+        moves = np.zeros((len(self.states), len(self.states)))
+        np.add.at(moves, (origin[rated], target[rated]), count[rated])
+        grades = checked_order(self.states[:-1], risks(moves), moves[:-1, -1], moves[:-1].sum(axis=1))
+        place = {self.states.index(grade): at for at, grade in enumerate(grades)}
+        positions = {label: place.get(at, at) for label, at in self.positions.items()}
+        return RatingScale([*grades, self.states[-1]], positions, is_guessed=True)
 
     @property
     def default(self) -> int:
@@ -182,7 +126,7 @@ class RatingScale:
 
     def in_letters(self) -> "RatingScale":
         """The scale with notched grades merged into letters: BBB+, BBB and BBB- into BBB, Baa1 to Baa3 into Baa."""
-        letters = [_without_notch(grade) for grade in self.states[:-1]]
+        letters = [without_notch(grade) for grade in self.states[:-1]]
         merged = RatingScale.of([*dict.fromkeys(letters), self.states[-1]], self.states[-1])
         place = {at: merged.positions[letter] for at, letter in enumerate(letters)}
         place |= {self.default: merged.default, GONE: GONE}
@@ -200,7 +144,7 @@ class RatingScale:
 
         `named` says that the user chose the default state, which then needs no warning.
         """
-        unknown = [label for label in absorbing if rank(label) is None and not is_default(label)]
+        unknown = [label for label in absorbing if not is_agency(label) and not is_default(label)]
         if riskless := [label for label in unknown if 0 <= self.positions[label] < self.default]:
             warn(
                 GuessWarning(
@@ -218,3 +162,40 @@ class RatingScale:
                     guess=self.states[-1],
                 )
             )
+
+
+def _in_format_1(grades: list[Any]) -> list[Any]:
+    return in_order(grades) if all(map(rank, grades)) else in_natural_order(grades)
+
+
+def _without_marks(grades: list[Any], kept: list[str]) -> dict[Any, Any]:
+    """Map each grade to the shortest label of the same grade: BBB *- to BBB, with a warning. `kept` keys stay."""
+    shortest: dict[str, Any] = {}
+    for label in sorted(grades, key=lambda label: len(str(label))):
+        shortest.setdefault(unmarked(label), label)
+    merged = {label: label if key(label) in kept else shortest[unmarked(label)] for label in grades}
+    if marked := {label: grade for label, grade in merged.items() if label != grade}:
+        message = f"The ratings {listing(marked)} count as {listing(list(marked.values()))}, without their marks."
+        warn(GuessWarning(message, subject="marks", guess=marked))
+    return merged
+
+
+def _obeying(labels: list[Any], grades: Collection[Any], defaults: list[str]) -> list[Any]:
+    """Return the labels in the order of `grades`, which is turned round if default comes before them all."""
+    keys = list(map(key, grades))
+    if lacking := [label for label in labels if key(label) not in keys]:
+        raise DataError(f"The rating {listing(lacking)} is not among grades={listing(grades)}; add it in its place.")
+    places = [keys.index(key(label)) for label in labels]
+    is_reversed = defaults[0] in keys and keys.index(defaults[0]) < min(places, default=0)
+    return sorted(labels, key=lambda label: keys.index(key(label)), reverse=is_reversed)
+
+
+def given_order(*dtypes: Any) -> list[Any] | None:
+    """Return the order of the ordered categorical that has the most categories, or None if there is none.
+
+    An agency's grades in the order of the alphabet, as ``ordered=True`` gives them by default, are no order of risk.
+    """
+    orders = [list(dtype.categories) for dtype in dtypes if getattr(dtype, "ordered", False)]
+    order = max(orders, key=len, default=[])
+    is_alphabet = order == sorted(order, key=str) and all(is_known(label) or is_agency(label) for label in order)
+    return None if is_alphabet else order

@@ -243,8 +243,8 @@ class Outlook:
         """
         book = Book.read(portfolio)
         self._warn_of_guessed_long_run(pd is not None)
-        warn_of_short_maturities(book.frame, self.periods)
-        for warning in unread_terms(book.frame, self._in_default(book, pd)):
+        warn_of_short_maturities(book, self.periods)
+        for warning in unread_terms(book, self._in_default(book, pd)):
             warn(warning)
         laws, weights = self.laws
         return portfolio_losses(laws, weights, book, pd, pd_periods, loss_unit)

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from defaultcycle.errors import DataError, require
-from defaultcycle.files.names import snake_case
 from defaultcycle.report.analysis.steps import Analysis
 from defaultcycle.report.options import FILES, Options
 from defaultcycle.report.output import page
@@ -15,17 +14,18 @@ from defaultcycle.report.output.content import Content
 from defaultcycle.report.output.formats import FORMATS, as_brief, as_text
 from defaultcycle.tables.atomic import write_atomically
 from defaultcycle.tables.columns import listing, scalar, whole_number
+from defaultcycle.tables.headers import snake_case
 
-_READING = ("sheet", "header", "encoding", "delimiter", "decimal", "dayfirst", "text")
+_READING = ("header", "encoding", "delimiter", "decimal", "dayfirst", "text")
 
 
-def _pairs(flag: str, texts: list[str], example: str) -> dict[str, str]:
-    pairs = {}
+def _pairs(flag: str, texts: list[str], example: str) -> dict[str, list[str]]:
+    pairs: dict[str, list[str]] = {}
     for text in texts:
         name, _, value = text.partition("=")
         if not snake_case(name) or not value.strip():
             raise DataError(f"{flag} takes {example}, not {text!r}.")
-        pairs[snake_case(name)] = value
+        pairs.setdefault(snake_case(name), []).append(value)
     return pairs
 
 
@@ -66,8 +66,11 @@ def _options(given: argparse.Namespace, arguments: Sequence[str]) -> Options:
         weights=_words(given.weights),
         exclude=[_span(text) for text in _words(given.exclude)],
         pd_horizon=given.pd_horizon,
+        rate_horizon=given.rate_horizon,
+        default_rating=given.default_rating,
+        sheets=given.sheet,
         where=_pairs("--where", given.where, "COLUMN=VALUE, such as location=USA"),
-        columns={ours: snake_case(yours) for ours, yours in columns.items()},
+        columns={ours: snake_case(yours[-1]) for ours, yours in columns.items()},
         percent=given.percent,
         reading={name: value for name in _READING if (value := getattr(given, name)) is not None},
         command=shlex.join(["defaultcycle", *arguments]),

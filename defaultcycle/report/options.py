@@ -9,7 +9,6 @@ FILES = {
     "macro": "a period column and numeric series; spread and recession feed the recession probit",
     "migrations": "rating histories (id, date, rating), or counts (period, rating_from, rating_to, count)",
 }
-FRACTIONS = ("default_rate", "pd", "lgd", "lgd_sd", "eir", "prepayment", "ccf")
 SUFFIXES = (".html", ".xlsx", ".json", ".csv", ".tex")
 EXAMPLES = ("banks", "lending", "ratings")
 #: ProbitAR's options under each name that ``--model`` takes, the paper's first.
@@ -25,7 +24,7 @@ MODEL_NAMES = ("VasicekFit", *SPECIFICATIONS, "GammaPoissonMixture", "ERPoissonM
 class Options:
     """`files` maps roles to paths, `scenarios` names to paths, and `columns` our names to the files'.
 
-    `where` maps columns to the value whose rows are kept, and `reading` goes to `read_table`.
+    `where` maps columns to the values whose rows are kept, and `reading` goes to `read_table`.
     """
 
     files: dict[str, str]
@@ -37,9 +36,12 @@ class Options:
     weights: list[str] = field(default_factory=list)
     exclude: list[slice] = field(default_factory=list)
     pd_horizon: str | None = None
-    where: dict[str, str] = field(default_factory=dict)
+    where: dict[str, list[str]] = field(default_factory=dict)
     columns: dict[str, str] = field(default_factory=dict)
     percent: list[str] = field(default_factory=list)
     reading: dict[str, Any] = field(default_factory=dict)
     command: str = ""
     model: str | None = None
+    sheets: list[str] = field(default_factory=list)
+    rate_horizon: str | None = None
+    default_rating: str | None = None

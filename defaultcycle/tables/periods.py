@@ -1,6 +1,5 @@
 """Time labels as periods: years, date strings and timestamps, in any order."""
 
-import datetime
 import re
 from typing import Any
 
@@ -9,37 +8,20 @@ import pandas
 
 from defaultcycle._typing import Array
 from defaultcycle.errors import DataError
+from defaultcycle.tables.spellings import (
+    HALF_YEARS,
+    as_text,
+    frequency_of,
+    is_series,
+    looks_like_date,
+    spelt,
+    unambiguous,
+    unpacked,
+)
 
 #: Column names that are taken to hold a table's periods, in order of preference.
 TIME_NAMES = ("period", "date", "observation_date", "time_period", "quarter", "month", "year")
-#: pandas has no half-year. It is two quarters, labelled by the first.
-HALF_YEARS = "2Q"
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH_NAME = (
-    "(?P<name>jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?"
-    r"|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)\.?"
-)
-_YEAR, _GAP, _TIME = r"(?P<year>[12]\d{3})", r"[-_/.:, ]*", r"(?:[ t]+\d\d?:\d\d.*)?"
-_SPELLINGS = [
-    (frequency, re.compile(pattern))
-    for frequency, pattern in [
-        ("Y", rf"(?:fy ?)?{_YEAR}(?:\.0)?"),
-        (HALF_YEARS, rf"{_YEAR}{_GAP}[hs](?P<half>[12])"),
-        (HALF_YEARS, rf"[hs](?P<half>[12]){_GAP}{_YEAR}"),
-        (HALF_YEARS, rf"(?P<half>[12])[hs]{_GAP}{_YEAR}"),
-        ("Q", rf"{_YEAR}{_GAP}q(?P<quarter>[1-4])"),
-        ("Q", rf"q(?P<quarter>[1-4]){_GAP}{_YEAR}"),
-        ("Q", rf"(?P<quarter>[1-4])q{_GAP}{_YEAR}"),
-        ("M", rf"{_YEAR}(?:[-/.]| ?-?m)(?P<month>\d\d?)"),
-        ("M", rf"(?P<month>\d\d?)[-/.]{_YEAR}"),
-        ("M", rf"{_MONTH_NAME}{_GAP}{_YEAR}"),
-        ("M", rf"{_YEAR}{_GAP}{_MONTH_NAME}"),
-        ("D", rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?){_TIME}"),
-        ("D", rf"(?P<day>\d\d?){_GAP}{_MONTH_NAME}{_GAP}{_YEAR}{_TIME}"),
-        ("D", rf"{_MONTH_NAME}{_GAP}(?P<day>\d\d?)[-/., ]+{_YEAR}{_TIME}"),
-    ]
-]
 _MONTHS_IN = {"Y": 12, "Q": 3, "M": 1}
 _FREQUENCY_NAMES = {12: "annual", 6: "half-yearly", 3: "quarterly", 1: "monthly"}
 
@@ -49,34 +31,10 @@ _YEAR_RANGE = (1600, 2500)
 _EPOCH_YEAR = 1970
 #: Fewer months than this cannot show by their spacing that they stand for quarters or years.
 _FEWEST_FOR_SPACING = 3
-
-
-def spelt(text: str) -> tuple[str, datetime.date] | None:
-    """The frequency and first day of a period in any unambiguous spelling, or None."""
-    text = text.strip().lower()
-    for frequency, pattern in _SPELLINGS:
-        if match := pattern.fullmatch(text):
-            part = match.groupdict()
-            month = int(part.get("month", 3 * int(part.get("quarter", 1)) - 2))
-            if "half" in part:
-                month = 6 * int(part["half"]) - 5
-            if "name" in part:
-                month = _MONTHS.index(part["name"][:3]) + 1
-            try:
-                return frequency, datetime.date(int(part["year"]), month, int(part.get("day", 1)))
-            except ValueError:
-                return None
-    return None
-
-
-def frequency_of(days: Array) -> str:
-    """The coarsest of year, half-year, quarter, month and day that tells some distinct dates apart."""
-    months = np.sort(days.astype("datetime64[M]").astype(np.int64))
-    if len(months) == 1 or np.any(np.diff(months) == 0):
-        return "D"
-    step = int(np.gcd.reduce(np.diff(months)))
-    spans = {"Y": 12, HALF_YEARS: 6, "Q": 3, "M": 1}
-    return next(frequency for frequency, span in spans.items() if step % span == 0)
+#: More distinct numbers than this, two centuries of months, are no periods.
+_MOST_NUMBERED = 2400
+_FISCAL_YEAR = re.compile(r"\d{4}[-/](\d\d|\d{4})")
+_MONTH_CODES = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 
 def from_days(days: Array, frequency: str) -> pandas.PeriodIndex:
@@ -90,11 +48,37 @@ def from_days(days: Array, frequency: str) -> pandas.PeriodIndex:
     return pandas.DatetimeIndex(days.astype("datetime64[s]")).to_period(frequency)
 
 
-def as_periods(labels: Any, like: pandas.Index | None = None) -> pandas.PeriodIndex | None:
+def _settled(labels: pandas.Index, name: Any, like: pandas.Index | None, strict: bool) -> list[str] | None:
+    """Return distinct labels in unambiguous spellings, or None if they are not dates.
+
+    Bare numbers could be anything, so they are dates only if they make a series, or continue the periods `like`.
+    """
+    texts = [as_text(label) for label in labels]
+    are_numbers = all(text.replace(".", "", 1).isdigit() for text in texts)
+    if are_numbers and len(texts) > _MOST_NUMBERED:
+        return None
+    hint = {"quarterly": "quarter", "monthly": "month", "annual": "year"}.get(frequency_name(like), str(name).lower())
+    try:
+        settled = unambiguous(texts, hint)
+    except DataError:
+        if strict and not are_numbers:
+            raise
+        settled = texts if labels.dtype.kind not in "iuf" else [""]
+    if spelt(settled[0]) is None:
+        return None
+    is_guessed = are_numbers and (settled != texts or labels.dtype.kind in "iuf")
+    if is_guessed and not (is_series(settled) or (isinstance(like, pandas.PeriodIndex) and all(map(spelt, settled)))):
+        return None
+    return settled
+
+
+def as_periods(labels: Any, like: pandas.Index | None = None, strict: bool = False) -> pandas.PeriodIndex | None:
     """Time labels as a PeriodIndex, or None if they are not times.
 
     Dates take the frequency of `like` if it has one, and else the one that their spacing shows. Labels such as 2018Q1
-    are read in the fiscal year of `like`.
+    are read in the fiscal year of `like`. If the order of day and month is in doubt, they are not times or,
+    if `strict`,
+    an error.
     """
     index = labels if isinstance(labels, pandas.Index) else pandas.Index(labels)
     if isinstance(index, pandas.CategoricalIndex):
@@ -104,15 +88,18 @@ def as_periods(labels: Any, like: pandas.Index | None = None) -> pandas.PeriodIn
     if isinstance(index, pandas.MultiIndex) or len(index) == 0:
         return None
     if index.dtype.kind in "iuf":
-        years = index.to_numpy(dtype=float, na_value=np.nan)
-        if not (years.min() >= _YEAR_RANGE[0] and years.max() <= _YEAR_RANGE[1] and np.all(years == np.rint(years))):
+        numbers = index.to_numpy(dtype=float, na_value=np.nan)
+        if not numbers.min() >= _YEAR_RANGE[0]:
             return None
-        annual = pandas.PeriodIndex.from_ordinals(years.astype(np.int64) - _EPOCH_YEAR, freq="Y")
-        return _fiscal(annual, like).rename(index.name)
-    codes, values = pandas.factorize(index, use_na_sentinel=False)
-    if spelt(str(values[0])) is None:
+        if numbers.max() <= _YEAR_RANGE[1] and np.all(numbers == np.rint(numbers)):
+            annual = pandas.PeriodIndex.from_ordinals(numbers.astype(np.int64) - _EPOCH_YEAR, freq="Y")
+            return _fiscal(annual, like).rename(index.name)
+    if not looks_like_date(unpacked(as_text(index[0]))) and not _FISCAL_YEAR.fullmatch(as_text(index[0])):
         return None
-    read = [spelt(str(value)) for value in values]
+    codes, labels = pandas.factorize(index, use_na_sentinel=False)
+    if (values := _settled(labels, index.name, like, strict)) is None:
+        return None
+    read = [spelt(value) for value in values]
     found = [item for item in read if item is not None]
     odd = [value for value, item in zip(values, read) if item is None or item[0] != found[0][0]]
     if odd:
@@ -133,7 +120,7 @@ def _of_days(days: Array, spelling: str, like: pandas.Index | None) -> pandas.Pe
         frequency = spelling if spacing == "D" else spacing
     periods = from_days(days, frequency)
     if not isinstance(like, pandas.PeriodIndex):
-        return periods
+        return _ending_on(days, periods) if spelling == "D" else periods
     if spelling == "M":
         months = from_days(days, "M")
         if frequency_name(periods) == frequency_name(like) or (len(days) == 1 and like.freq.n > 1):
@@ -146,6 +133,21 @@ def _of_days(days: Array, spelling: str, like: pandas.Index | None) -> pandas.Pe
     if spans_several and np.all(periods.asi8 % like.freq.n == _phase(like)):  # pandas prints 2020H2 as 2020Q3
         return holding(periods, like)
     return periods
+
+
+def _ending_on(days: Array, periods: pandas.PeriodIndex) -> pandas.PeriodIndex:
+    """If all `days` end a month, make the years or quarters that hold them end there. They keep their labels."""
+    months = days.astype("datetime64[M]")
+    if periods.freq.n > 1 or _months(periods) <= 1 or np.any((days + 1).astype("datetime64[M]") == months):
+        return periods
+    early = -(int(months[0].astype(np.int64)) + 1) % _months(periods)
+    return pandas.PeriodIndex.from_ordinals(periods.asi8, freq=f"{periods.freqstr[0]}-{_MONTH_CODES[-1 - early]}")
+
+
+def relabelled(periods: pandas.PeriodIndex, like: pandas.Index) -> pandas.PeriodIndex:
+    """Return calendar years or quarters as the fiscal ones of `like` that have the same labels; others as they are."""
+    is_calendar = periods.freqstr in ("Y-DEC", "Q-DEC") and frequency_name(periods) == frequency_name(like)
+    return _fiscal(periods, like).rename(periods.name) if is_calendar else periods
 
 
 def _fiscal(periods: pandas.PeriodIndex, like: pandas.Index | None) -> pandas.PeriodIndex:
@@ -176,7 +178,7 @@ def _months(periods: pandas.PeriodIndex) -> int:
     return int(_MONTHS_IN.get(periods.freq.base.freqstr[0], 0) * periods.freq.n)
 
 
-def frequency_name(periods: pandas.Index) -> str:
+def frequency_name(periods: pandas.Index | None) -> str:
     """Name the frequency of some periods: "annual", "quarterly" and so on, or "undated" for other labels."""
     if not isinstance(periods, pandas.PeriodIndex):
         return "undated"

@@ -16,7 +16,7 @@ import pandas
 
 from defaultcycle.tables import latex
 
-_NUMBER = re.compile(r"[-+]?[\d,]*\.?\d+(e[-+]?\d+)?%?")
+_NUMBER = re.compile(r"[-+]?(?:[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?|\d*\.?\d+)(e[-+]?\d+)?%?")
 
 
 def figure(value: Any) -> str:

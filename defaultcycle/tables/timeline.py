@@ -8,7 +8,8 @@ import pandas
 
 from defaultcycle.errors import DataError
 from defaultcycle.tables.columns import Column, listing
-from defaultcycle.tables.periods import HALF_YEARS, TIME_NAMES, as_periods, clock, from_days, per_year, spelt
+from defaultcycle.tables.periods import TIME_NAMES, as_periods, clock, from_days, per_year
+from defaultcycle.tables.spellings import HALF_YEARS, spelt
 
 #: Names of columns that number the parts of a year, finest first, with the parts' frequency and months.
 _PARTS = {"month": ("M", 1), "quarter": ("Q", 3), "qtr": ("Q", 3), "half": (HALF_YEARS, 6), "semester": (HALF_YEARS, 6)}
@@ -19,12 +20,8 @@ _YEARS = (1850, 2150)
 _FEWEST_YEARS = 3
 #: They must fill this share of their span, as counts and amounts hardly ever do.
 _FILLED = 0.8
-#: Spellings that are dates only if a whole column of them makes regular periods.
-_LAYOUTS = {
-    r"\d\d?[-/.]\d\d?[-/.]\d{4}": ("%d-%m-%Y", "%m-%d-%Y"),
-    r"(19|20)\d{4}": ("%Y%m",),
-    r"(19|20)\d{6}": ("%Y%m%d",),
-}
+#: Larger numbers can also be dates under any name, as 202001 is.
+_LEAST_PACKED = 190_000
 
 
 def time_of(frame: pandas.DataFrame, ordered: bool) -> pandas.Index:
@@ -118,21 +115,12 @@ def _read(values: pandas.Index, like: pandas.Index | None, named: bool) -> panda
     """Some values as periods, if they are times. Those that are `named` as times need less proof."""
     if len(values) == 0:
         return None
-    for pattern, layouts in _LAYOUTS.items():
-        if re.fullmatch(pattern, str(values[0])):
-            texts = values.astype(str).str.replace(r"[/.]", "-", regex=True)
-            readings = [pandas.to_datetime(texts, format=layout, errors="coerce") for layout in layouts]
-            valid = [days for days in readings if not days.hasnans]
-            regular = [days for days in valid if per_year(days) or (like is not None and len(valid) == 1)]
-            if len(valid) > 1 and not regular:
-                raise DataError(f"The dates in {values.name!r} are ambiguous; convert them with pandas.to_datetime.")
-            return as_periods((regular or valid)[0], like) if regular or (valid and len(layouts) > 1) else None
     if isinstance(values, pandas.CategoricalIndex):
         values = pandas.Index(np.asarray(values), name=values.name)
-    if values.dtype.kind in "iuf" and not named and not _is_run_of_years(values):
+    if values.dtype.kind in "iuf" and not named and not (_is_run_of_years(values) or values.min() > _LEAST_PACKED):
         return None
     try:
-        return as_periods(values, like)
+        return as_periods(values, like, strict=True)
     except DataError:
         if named:
             raise

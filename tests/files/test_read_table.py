@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import defaultcycle as dc
-from defaultcycle.files import sources
+from defaultcycle.files import limits
 
 BOOK = "id,exposure,pd,rating\n007,1250000.5,0.012,NA\n008,-980,,NR\n010,4500,0.15,Bü\n"
 EXPECTED = {"id": ["007", "008", "010"], "exposure": [1250000.5, -980, 4500], "pd": [0.012, np.nan, 0.15]}
@@ -204,7 +204,7 @@ def test_a_large_file_whose_surprises_come_late(read):
 
 
 def test_limits(read, monkeypatch):
-    monkeypatch.setattr(sources, "MAX_ROWS", 100)
+    monkeypatch.setattr(limits, "MAX_ROWS", 100)
     with pytest.raises(dc.DataError, match="limit is 100"):
         read("x\n" + "1\n" * 1000)
 

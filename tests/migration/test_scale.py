@@ -6,7 +6,7 @@ from cases import CASES
 from numpy.testing import assert_allclose
 
 import defaultcycle as dc
-from defaultcycle.migration.scale import in_order
+from defaultcycle.migration.labels import in_order
 from defaultcycle.report.inputs.ratings import RatingInputs
 
 

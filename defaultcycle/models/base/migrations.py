@@ -9,7 +9,8 @@ from scipy.special import gammaln
 
 from defaultcycle._typing import Array, PerRow
 from defaultcycle.errors import DataError
-from defaultcycle.migration.scale import GONE, RatingScale, is_default, key, same_state
+from defaultcycle.migration.labels import is_agency, is_default, key, same_state
+from defaultcycle.migration.scale import GONE, RatingScale, given_order
 from defaultcycle.models.base.model import Model
 from defaultcycle.models.base.sample import Sample
 from defaultcycle.models.formula.formula import FormulaDesign
@@ -30,7 +31,7 @@ class MigrationModel(Model):
     has_terms = False
 
     def _read(
-        self, endog: Any, exog: Any, options: dict[str, PerRow], default: Any, ordered: bool
+        self, endog: Any, exog: Any, options: dict[str, PerRow], default: Any, grades: Any, ordered: bool
     ) -> tuple[Sample, Array, Array]:
         """The sample, the rows' end ratings, and all the counts: periods by starting rating by end rating."""
         if isinstance(exog, pandas.DataFrame) and exog.shape[1] == 1:
@@ -45,10 +46,12 @@ class MigrationModel(Model):
         remedy = "A migration's two columns hold ratings, not ids or scores; group the scores into grades."
         for found in (start, end):  # spellings of default and of withdrawal may yet be merged
             check_size(f"labels in {found.name!r}", len(pandas.unique(found.values)), 2 * MOST_RATINGS, remedy)
-        self.scale = RatingScale.of_migrations(start.values, end.values, weights, default)
+        grades = given_order(getattr(endog, "dtype", None), getattr(exog, "dtype", None)) if grades is None else grades
+        self.scale = RatingScale.of_migrations(start.values, end.values, weights, default, grades)
         states = self.scale.states
         origin, target = self.scale.codes(start.values), self.scale.codes(end.values)
         check_size("ratings", len(states), MOST_RATINGS, remedy)
+        self._grades = None if grades is None else list(grades)
         cells = len(sample.periods) * len(states) ** 2
         check_size("periods times pairs of ratings", cells, MOST_CELLS, "Check that period= names the periods.")
         rated = (origin != GONE) & (target != GONE)
@@ -61,11 +64,20 @@ class MigrationModel(Model):
         return sample, target, counts
 
     @property
-    def withdrawal_notes(self) -> list[str]:
-        """What a summary says of the migrations that were left out."""
-        if not self.withdrawals:
-            return []
-        return [f"Migrations to or from a withdrawn rating, which are left out: {self.withdrawals:,}."]
+    def scale_settings(self) -> dict[str, Any]:
+        """The settings that give the same scale again. A guessed order is kept, so that no refit guesses another."""
+        grades = self.scale.states if self.scale.is_guessed else self._grades
+        return {"default": self.scale.states[-1], "grades": grades}
+
+    @property
+    def scale_notes(self) -> list[str]:
+        """What a summary says of a guessed order, and of the migrations that were left out."""
+        grades, notes = self.scale.states[:-1], []
+        if not all(map(is_agency, grades)):
+            notes.append(f"From best to worst, the grades are taken in the order {listing(grades, len(grades))}.")
+        if self.withdrawals:
+            notes.append(f"Migrations to or from a withdrawn rating, which are left out: {self.withdrawals:,}.")
+        return notes
 
     @classmethod
     def from_design(cls, design: FormulaDesign, **options: Any) -> Self:
@@ -75,8 +87,11 @@ class MigrationModel(Model):
                 options[name] = per_row(name, options[name], design.rows, design.frame)
         end = design.response(None)
         endog = pandas.Series(end.values, design.rows, name=end.name)
+        start = design.only_term()
+        if options.get("grades") is None:
+            options["grades"] = given_order(*(design.frame.dtypes.get(side.name) for side in (end, start)))
         constructor: Any = cls
-        model: Self = constructor(endog, design.only_term(), **options)
+        model: Self = constructor(endog, start, **options)
         return model
 
     def on_rows(self, keep: Array) -> Self:

@@ -238,9 +238,15 @@ class Results(SummarisedResults):
         Parameters
         ----------
         path : str or path
-            The file. A failed save leaves an existing one whole.
+            The file. A failed save leaves an existing one whole. A fit that would not open again is refused.
         """
-        write_atomically(path, pickle.dumps(self, protocol=4))
+        saved = pickle.dumps(self, protocol=4)
+        try:
+            with collected():
+                pickle.loads(saved)
+        except Exception as error:  # a formula's own functions may fail in any way
+            raise DataError(f"The fit is not saved, because it would not open again: {error}") from error
+        write_atomically(path, saved)
 
     def remove_data(self) -> None:
         """Not available: forecasts and intervals are computed from the data."""

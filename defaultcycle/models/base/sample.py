@@ -347,6 +347,7 @@ class Sample:
             found = dates_of(new, self.time)
         else:
             found = new.index if not self.shared and new.index.dtype.kind in "iu" else None
+        found = calendar.relabelled(found, self.time) if isinstance(found, pandas.PeriodIndex) else found
         if found is not None and self.dated and not calendar.same_calendar(found, self.time):
             raise DataError(
                 f"The new data's periods ({found[0]}) are {calendar.frequency_name(found)} ({found.freqstr}), but the "

@@ -51,6 +51,9 @@ class RegimeImpliedCorrelation(MigrationModel):
     exclude : slice or list of periods, optional
         Periods whose responses leave the likelihood; a slice includes both ends. Their regimes still
         count for the switching matrix.
+    grades : list, optional
+        The grades from best to worst. By default the order of an ordered categorical, or an agency's; any other is
+        guessed from the labels and the defaults.
 
     References
     ----------
@@ -74,11 +77,12 @@ class RegimeImpliedCorrelation(MigrationModel):
         horizon: int = 4,
         default: Any = None,
         exclude: Any = None,
+        grades: Any = None,
     ) -> None:
         if recession is None:
             raise DataError("recession is needed: each migration has a starting rating, a period and a regime.")
         options = {"period": period, "recession": recession, "count": count, "exclude": exclude}
-        sample, target, by_period = self._read(endog, exog, options, default, ordered=True)
+        sample, target, by_period = self._read(endog, exog, options, default, grades, ordered=True)
         by_period[sample.excluded_periods] = 0
         states, regimes, switches = self.scale.states, read_regimes(sample), np.zeros((2, 2))
         np.add.at(switches, (regimes[:-1], regimes[1:]), 1)
@@ -89,7 +93,7 @@ class RegimeImpliedCorrelation(MigrationModel):
         constant = 0.0 if count is None else log_multinomial_coefficients(by_period)
         migrations = np.array([by_period[regimes == flag].sum(axis=0) for flag in (0, 1)])
         self.horizon, self.transitions = _read_horizon(horizon), Transitions.of(states, migrations, switches)
-        problem, settings = self.transitions.problem(float(constant)), {"horizon": self.horizon, "default": states[-1]}
+        problem, settings = self.transitions.problem(float(constant)), {"horizon": self.horizon} | self.scale_settings
         if isinstance(default, Verbatim):
             settings["verbatim"] = True
         super().__init__(sample, target, self.transitions.names, problem, settings)

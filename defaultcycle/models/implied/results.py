@@ -435,7 +435,7 @@ class RegimeImpliedCorrelationResults(DefaultResults):
                 str(self.test_regimes()),
                 f"Migrations never seen are fixed at 0. {self._interval_note('a probability', 'exact')}",
             ]
-            notes += self.model.withdrawal_notes
+            notes += self.model.scale_notes
             return blocks, notes + self._provenance()
         notes.append("The matrices were given, not estimated, so there are no standard errors.")
         return [Block.facts(self._facts(), self.title), self._table_one()], notes

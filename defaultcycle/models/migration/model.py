@@ -41,6 +41,9 @@ class VasicekMigration(MigrationModel):
         The rating that means default, if its name does not say.
     exclude : slice or list of periods, optional
         Periods whose migrations leave the likelihood; a slice includes both ends. They still have a `factor`.
+    grades : list, optional
+        The grades from best to worst. By default the order of an ordered categorical, or an agency's; any other is
+        guessed from the labels and the defaults.
 
     References
     ----------
@@ -64,12 +67,13 @@ class VasicekMigration(MigrationModel):
         ar: int = 0,
         default: Any = None,
         exclude: Any = None,
+        grades: Any = None,
     ) -> None:
         self.ar = whole_number("ar", ar, 0)
         if self.ar > 1:
             raise DataError(f"ar must be 0 or 1, not {ar}.")
         options = {"period": period, "count": count, "exclude": exclude}
-        sample, target, counts = self._read(endog, exog, options, default, ordered=self.ar > 0)
+        sample, target, counts = self._read(endog, exog, options, default, grades, ordered=self.ar > 0)
         states = np.array(self.scale.states, dtype=object)
         counts = counts[:, :-1]  # no migration starts in default
         if len(states) > _MOST_GRADES + 1:
@@ -89,7 +93,7 @@ class VasicekMigration(MigrationModel):
         self.complete_likelihood = MigrationLikelihood(counts * seen, seen, self.ar)
         cells = np.transpose(self.likelihood.cells)[self.likelihood.has_threshold]
         names = [*(f"threshold[{start}->{end}]" for start, end in states[cells]), *["rho", "ar.L1"][: 1 + self.ar]]
-        super().__init__(sample, target, names, self.likelihood.natural_problem, {"ar": self.ar, "default": states[-1]})
+        super().__init__(sample, target, names, self.likelihood.natural_problem, {"ar": self.ar} | self.scale_settings)
         self.nobs = int(used.sum())
 
     def applied_to(self, data: Any, exog: Any = None, **options: Any) -> Self:

@@ -265,4 +265,4 @@ class VasicekMigrationResults(DefaultResults):
         if not self._likelihood.ar and calendar.ordinals(self.sample.periods) is not None:
             notes += persistence_notes(self.factor.to_numpy()[~self.sample.excluded_periods], "ar=1")
         blocks = [facts, cycle, long_run, Block("Thresholds", parameters.header, parameters.rows[: self._sigma_at])]
-        return blocks, notes + self.model.withdrawal_notes + self._provenance()
+        return blocks, notes + self.model.scale_notes + self._provenance()

@@ -10,7 +10,8 @@ import numpy as np
 import pandas
 
 from defaultcycle.models.formula.design import ArrayDesign
-from defaultcycle.tables.periods import TIME_NAMES, as_periods, frequency_name, spelt
+from defaultcycle.tables.periods import TIME_NAMES, as_periods, frequency_name
+from defaultcycle.tables.spellings import spelt
 
 
 def from_format_1(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -25,8 +25,10 @@ def plain(value: Any) -> Any:
         if all(type(key) is str and key != "$" for key in value):
             return {key: plain(item) for key, item in value.items()}
         return {"$": "dict", "items": [[_label(key), plain(item)] for key, item in value.items()]}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list):
         return [plain(item) for item in value]
+    if type(value) is tuple:
+        return {"$": "tuple", "values": [plain(item) for item in value]}
     if isinstance(value, set | frozenset):
         return {"$": "set", "values": [_label(item) for item in value]}
     if isinstance(value, pandas.DataFrame):

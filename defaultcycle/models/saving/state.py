@@ -3,7 +3,8 @@
 A pickle calls ``defaultcycle._restore(state)``, a name that never changes. The state is a dict of ``format``,
 ``model`` (the class's name), ``arguments`` (what rebuilds the model), ``estimate`` (with the parameters' names) and,
 from format 2 on, ``fingerprint`` and ``origin`` (the pickle of the fit that `apply` started from). From format 3
-on, the estimate has ``nonrobust_cov`` and ``constraints``, and the lags of a HAC covariance are in ``cov_kwds``.
+on, the estimate has ``nonrobust_cov`` and ``constraints``, the lags of a HAC covariance are in ``cov_kwds``,
+and a migration model keeps the order of its ``grades``.
 It holds only built-in values (see `plain_values`): a function from ``context=`` is
 stored by name, and any other object there as the bytes of its pickle. A change to any of this needs a new `FORMAT`,
 and a step in `read` that brings the older ones up to date.
@@ -19,6 +20,7 @@ from defaultcycle._typing import Array
 from defaultcycle._version import __version__
 from defaultcycle.errors import DataError
 from defaultcycle.models.saving.format_1 import from_format_1
+from defaultcycle.models.saving.format_2 import grades_in_format_2
 from defaultcycle.models.saving.plain_values import plain, rich
 
 FORMAT = 3
@@ -71,6 +73,8 @@ def read(state: dict[str, Any]) -> dict[str, Any]:
         saved["fingerprint"], saved["arguments"] = None, from_format_1(saved["arguments"])
         if "default" in saved["arguments"]["settings"]:  # it knew no synonyms of ratings
             saved["arguments"]["settings"]["verbatim"] = True
+    if saved["format"] == 2 and "default" in saved["arguments"]["settings"]:
+        saved["arguments"]["settings"]["grades"] = grades_in_format_2(saved["arguments"])
     if saved["format"] < 3 and saved["estimate"] is not None and "maxlags" in (options := saved["estimate"]["options"]):
         options["cov_kwds"] = {"maxlags": options.pop("maxlags")}
     return saved

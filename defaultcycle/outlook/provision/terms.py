@@ -28,18 +28,18 @@ from defaultcycle.errors import DataError, UnusedInputWarning, warn
 from defaultcycle.files import as_dates
 from defaultcycle.loss.portfolio import Book, Portfolio
 from defaultcycle.tables import periods as calendar
-from defaultcycle.tables.columns import Column, as_frame, column, listing
+from defaultcycle.tables.columns import Column, listing
+from defaultcycle.tables.headers import columns_for, units_in
+from defaultcycle.tables.schema import BOOK
 
 #: The stage of a loan in default.
 DEFAULTED_STAGE = 3
 #: The longest maturity in years. A larger number is far more likely to be months.
-_MOST_YEARS = 40
+_MOST_YEARS = BOOK["maturity"].high
 #: A date may lie so many years further off, since the outlook's start trails the day on which a loan was made.
 _EXTRA_YEARS_FOR_DATES = 2
 #: The year in which a maturity is counted if it is given as a span of time: 365.25 days.
 _YEAR = np.timedelta64(int(365.25 * 24), "h")
-#: The lowest effective interest rate. Rates have been a little below 0, but never so far.
-_LEAST_EIR = -0.1
 #: A number of periods this close to a whole one is that one, but for rounding.
 _ROUNDING = 1e-9
 #: Stands for a rate of 0, at which the annuity in (1) is 0 / 0 and tends to linear. It moves the twelfth digit.
@@ -48,18 +48,8 @@ _NO_INTEREST = 1e-15
 _SCHEDULES = ("bullet", "linear", "annuity")
 #: A stage may be written as 2, 2.0, "S2" or "Stage 2". The pattern captures the digit.
 _STAGE_PATTERN = r"(?:s|stage)?[\s_-]*(\d)(?:\.0*)?"
-#: What a missing column means.
-_DEFAULTS = {
-    "stage": "every loan is in stage 1",
-    "lgd": "the whole exposure is lost",
-    "eir": "losses are not discounted",
-    "amortisation": "every loan is repaid at maturity (bullet)",
-    "prepayment": "nothing is repaid early",
-    "undrawn": "there are no undrawn commitments",
-    "ccf": "commitments are drawn in full at default",
-}
-#: The standard name of each column, by its name in lower case.
-_SPELLINGS = {name: name for name in (*_DEFAULTS, "maturity", "exposure", "count")} | {"amortization": "amortisation"}
+#: The columns whose absence the summary states.
+_STATED = ("stage", "lgd", "eir", "amortisation", "prepayment", "undrawn", "ccf")
 
 
 @dataclass(frozen=True)
@@ -82,20 +72,13 @@ class Terms:
     @classmethod
     def read(cls, portfolio: Portfolio, periods: pandas.Index, in_default: Callable[[Book], Array]) -> "Terms":
         """Read a portfolio for an outlook over `periods`. Rows that `in_default` flags are put in stage 3."""
-        portfolio = as_frame(portfolio)
-        book = Book.read(_with_standard_names(portfolio) if isinstance(portfolio, pandas.DataFrame) else portfolio)
-        frame = book.frame
-        per_year = _periods_a_year(periods)
-
-        def optional(name: str, default: float | str) -> Column:
-            return column(frame, name) if name in frame.columns else Column(name, np.full(1, default), None)
-
-        stage = np.where(in_default(book), DEFAULTED_STAGE, _stages(optional("stage", 1)))
-        schedule = _schedules(optional("amortisation", "bullet"))
-        eir = _interest_rates(optional("eir", 0.0))
-        commitment = optional("undrawn", 0.0).amounts() * optional("ccf", 1.0).fractions()
-        prepayment = optional("prepayment", 0.0).fractions()
-        to_run = per_year * _maturities(column(frame, "maturity", "the portfolio"), periods, stage == DEFAULTED_STAGE)
+        book, per_year = Book.read(portfolio), _periods_a_year(periods)
+        stage = np.where(in_default(book), DEFAULTED_STAGE, _stages(book.given("stage")))
+        schedule = _schedules(book.given("amortisation"))
+        eir = _interest_rates(book)
+        commitment = book.numbers("undrawn") * book.numbers("ccf")
+        prepayment = book.numbers("prepayment")
+        to_run = per_year * _maturities(book.given("maturity"), periods, stage == DEFAULTED_STAGE)
         to_run = np.where(np.abs(to_run - np.rint(to_run)) < _ROUNDING, np.rint(to_run), to_run)
         return cls(book, per_year, *np.broadcast_arrays(to_run, stage, eir, schedule, prepayment, commitment))
 
@@ -103,8 +86,8 @@ class Terms:
     def assumptions(self) -> list[str]:
         """A sentence for each missing column, which says what was taken in its place."""
         given = self.book.frame.columns
-        missing = [name for name in _DEFAULTS if name not in given and (name != "ccf" or "undrawn" in given)]
-        return [f"There is no column {name!r}: {_DEFAULTS[name]}." for name in missing]
+        missing = [name for name in _STATED if name not in given and (name != "ccf" or "undrawn" in given)]
+        return [f"There is no column {name!r}: {BOOK[name].without}." for name in missing]
 
     @cached_property
     def loss_in_default(self) -> Array:
@@ -153,17 +136,6 @@ def _periods_a_year(periods: pandas.Index) -> int:
     return per_year
 
 
-def _with_standard_names(frame: pandas.DataFrame) -> pandas.DataFrame:
-    """Return the table with a copy, under its standard name, of each of the provision's columns that has another."""
-    for name in list(frame.columns):
-        standard = _SPELLINGS.get(str(name).strip().lower(), name)
-        if standard != name:
-            if standard in frame.columns:
-                raise DataError(f"The portfolio has both {name!r} and {standard!r}; keep one.")
-            frame = frame.assign(**{standard: frame[name]})
-    return frame
-
-
 def _stages(given: Column) -> Array:
     """Read each row's stage: 1, 2 or 3."""
     return 1 + _positions(given, _STAGE_PATTERN, ("1", "2", "3"), "it must be 1, 2 or 3")
@@ -184,10 +156,17 @@ def _positions(given: Column, pattern: str, choices: tuple[str, ...], problem: s
     return np.asarray(positions)
 
 
-def _interest_rates(given: Column) -> Array:
-    """Read each row's effective interest rate for a year."""
-    eir = given.numbers()
-    given.refuse((eir >= 1) | (eir < _LEAST_EIR), "give the annual rate as a fraction, not in percent (0.05 for 5%)")
+def _interest_rates(book: Book) -> Array:
+    """Read each row's effective interest rate for a year.
+
+    Rates of 100% and more exist. But if most are so high they are likelier in percent, unless a header gave the unit.
+    """
+    given, field = book.given("eir"), BOOK["eir"]
+    eir, remedy = given.numbers(), "give the annual rate as a fraction, not in percent (0.05 for 5%)"
+    given.refuse(eir < field.low, remedy)
+    has_unit = any("share" in units_in(str(name), field.kind) for name in columns_for(field, book.frame.columns))
+    if not has_unit and np.sum(eir >= 1) > np.sum((eir > 0) & (eir < 1)):
+        given.refuse(eir >= 1, f"{remedy}. If rates are really so high, give them in percent, in a column 'eir_pct'")
     return eir
 
 
@@ -216,7 +195,7 @@ def _years_to_run(given: Column, periods: pandas.Index) -> tuple[Array, bool]:
     return np.asarray(months / 12, dtype=float), True
 
 
-def unread_terms(frame: pandas.DataFrame, in_default: Array | bool) -> list[UnusedInputWarning]:
+def unread_terms(book: Book, in_default: Array | bool) -> list[UnusedInputWarning]:
     """Return a warning for each term that a provision would read, and that a loss distribution leaves out.
 
     `in_default` flags the rows that the loss distribution already takes as defaulted. A column that cannot be read is
@@ -224,8 +203,7 @@ def unread_terms(frame: pandas.DataFrame, in_default: Array | bool) -> list[Unus
     """
     warnings = []
     with suppress(DataError):
-        stage = _column_in_any_case(frame, "stage")
-        missed = np.sum((_stages(stage) == DEFAULTED_STAGE) & np.logical_not(in_default)) if stage else 0
+        missed = np.sum((_stages(book.given("stage")) == DEFAULTED_STAGE) & np.logical_not(in_default))
         if missed:
             warnings.append(
                 UnusedInputWarning(
@@ -235,8 +213,7 @@ def unread_terms(frame: pandas.DataFrame, in_default: Array | bool) -> list[Unus
                 )
             )
     with suppress(DataError):
-        undrawn = _column_in_any_case(frame, "undrawn")
-        if undrawn and np.any(undrawn.floats() > 0):
+        if np.any(book.given("undrawn").floats() > 0):
             warnings.append(
                 UnusedInputWarning(
                     "A loss distribution leaves undrawn commitments out. Add undrawn x ccf to its exposure.",
@@ -246,14 +223,13 @@ def unread_terms(frame: pandas.DataFrame, in_default: Array | bool) -> list[Unus
     return warnings
 
 
-def warn_of_short_maturities(frame: pandas.DataFrame, periods: pandas.Index) -> None:
+def warn_of_short_maturities(book: Book, periods: pandas.Index) -> None:
     """Warn if loans mature within a loss distribution's `periods`. Maturities that cannot be read are passed over."""
-    maturity = _column_in_any_case(frame, "maturity")
     per_year = calendar.per_year(periods)
-    if maturity is None or per_year is None:
+    if per_year is None:
         return
     with suppress(DataError):
-        years, _ = _years_to_run(maturity, periods)
+        years, _ = _years_to_run(book.given("maturity"), periods)
         short = int(np.sum(years * per_year < len(periods) - _ROUNDING))
         if short:
             warn(
@@ -263,8 +239,3 @@ def warn_of_short_maturities(frame: pandas.DataFrame, periods: pandas.Index) -> 
                     name="maturity",
                 )
             )
-
-
-def _column_in_any_case(frame: pandas.DataFrame, name: str) -> Column | None:
-    """Return the first column that has this name, whatever its case and the spaces around it, or None."""
-    return next((column(frame, own) for own in frame.columns if str(own).strip().lower() == name), None)

@@ -13,7 +13,7 @@ The pooled default rate is divided by r_t. With counts, the number of obligors i
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -113,11 +113,11 @@ def _last_period(earlier: Fits) -> Any:
 
 def _loan_arguments(inputs: Inputs) -> dict[str, Any]:
     """Return the portfolio and any PDs of its own. With those, ratings that the history lacks are not needed."""
-    book = inputs.portfolio
-    if "pd" not in book:
+    book, frame = inputs.book, inputs.book.frame
+    if "pd" not in frame:
         return {"portfolio": book}
-    if "rating" in book and "rating" in inputs.history and not book["rating"].isin(inputs.history["rating"]).all():
-        book = book.drop(columns="rating")
+    if "rating" in frame and "rating" in inputs.history and not frame["rating"].isin(inputs.history["rating"]).all():
+        book = replace(book, frame=frame.drop(columns="rating"))
     return {"portfolio": book, "pd": "pd", "pd_periods": inputs.pd_periods}
 
 
@@ -152,9 +152,10 @@ def check_signs(params: pandas.Series, inputs: Inputs) -> None:
         own = params[[name == term or name.endswith(f".{term}") for name in params.index]]
         if (own * expected_sign(term) < 0).any():
             change = f'its change, as in --regressors "diff({term})"' if term.isidentifier() else "other --regressors"
-            inputs.remarks.cautions.append(
+            inputs.remarks.doubt(
+                "sign",
                 f"In ProbitAR a higher {term} means {'fewer' if expected_sign(term) > 0 else 'more'} defaults, which "
-                f"is implausible: a worse scenario may lower the losses. Try {change}, or --exclude for odd periods."
+                f"is implausible: a worse scenario may lower the losses. Try {change}, or --exclude for odd periods.",
             )
 
 
@@ -261,9 +262,11 @@ def _implied(inputs: Inputs, _earlier: Fits) -> Fit:
         raise DataError("it needs a 'recession' column, in the migrations or in --macro.")
     horizon = per_year(pandas.Index(table["period"])) or _DEFAULT_HORIZON
     columns: dict[str, Any] = {"period": "period", "recession": "recession", "count": "count", "horizon": horizon}
-    results = RegimeImpliedCorrelation.from_formula("rating_to ~ rating_from", table, **columns).fit()
+    results = RegimeImpliedCorrelation.from_formula(
+        "rating_to ~ rating_from", table, **columns, default=inputs.default
+    ).fit()
     annual, view = frequency_name(inputs.periods) == "annual", "migrations along paths of two regimes"
-    loans: dict[str, Any] = {"portfolio": inputs.portfolio}
+    loans: dict[str, Any] = {"portfolio": inputs.book}
     if "pd" in inputs.portfolio and inputs.pd_periods == inputs.year:
         loans |= {"pd": "pd", "pd_periods": horizon}
     return Fit(results, view if annual else f"{view}, over {horizon} periods", loans, own_periods=True)

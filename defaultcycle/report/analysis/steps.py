@@ -22,8 +22,9 @@ from defaultcycle.report.analysis.answers import Answer, Provision, Stress
 from defaultcycle.report.analysis.backtests import windows_of
 from defaultcycle.report.analysis.choice import best_specification, ranked
 from defaultcycle.report.analysis.fits import BASE, MODELS, Fit, Fits, autoregression, check_signs
-from defaultcycle.report.inputs.gather import Inputs, gather
+from defaultcycle.report.inputs.gather import Inputs, gather, with_guesses
 from defaultcycle.report.options import SPECIFICATIONS, Options
+from defaultcycle.report.remedies import for_command
 from defaultcycle.tables.periods import clock, frequency_name, per_year
 from defaultcycle.validation.backtesting import Backtest
 from defaultcycle.validation.comparison import side_by_side
@@ -42,7 +43,7 @@ class Analysis:
 
     options: Options
     inputs: Inputs
-    warnings: list[str]
+    warnings: list[str] = field(default_factory=list)
     fits: Fits = field(default_factory=dict)
     #: Why a model could not be fitted.
     skipped: dict[str, str] = field(default_factory=dict)
@@ -68,19 +69,16 @@ class Analysis:
     @classmethod
     def run(cls, options: Options) -> "Analysis":
         """Read the inputs that `options` name, and compute every figure."""
-        with collected() as warnings:
-            inputs = gather(options)
-        self = cls(options, inputs, [str(warning) for warning in warnings])
-        self._caution_of_unread_terms()
-        list(parallel.run(self._fit, list(MODELS), None, "Models"))
-        steps = [self._look_ahead, self._answer, self._provide, self._examine, self._look_back]
-        list(parallel.run(lambda step: step(), steps, None, "Answers"))  # in order, with a progress bar
-        return self
-
-    def _caution_of_unread_terms(self) -> None:
+        self = cls(options, gather(options))
         book = self.inputs.portfolio
-        in_default = book["pd"].to_numpy() == 1 if "pd" in book else False
-        self.inputs.remarks.cautions += map(str, unread_terms(book, in_default))
+        self.inputs.remarks.warnings += unread_terms(self.book, book["pd"].to_numpy() == 1 if "pd" in book else False)
+        steps = [self._look_ahead, self._answer, self._provide, self._examine, self._look_back]
+        try:
+            list(parallel.run(self._fit, list(MODELS), None, "Models"))
+            list(parallel.run(lambda step: step(), steps, None, "Answers"))  # in order, with a progress bar
+        except DataError as error:
+            raise with_guesses(error, self.inputs.remarks.warnings) from None
+        return self
 
     @contextmanager
     def _step(self, name: str, fatal: bool = False, skips: bool = False) -> Iterator[None]:
@@ -95,7 +93,7 @@ class Analysis:
                 if fatal:
                     raise
                 if skips:
-                    self.skipped[name] = str(error)
+                    self.skipped[name] = for_command(str(error))
                 else:
                     warnings.append(FitWarning(f"left out. {error}"))
         said = [*self.warnings, *self.inputs.remarks.cautions]
@@ -187,8 +185,9 @@ class Analysis:
         """Make ProbitAR's outlook, and the stress test if there are scenarios."""
         scenarios = self.inputs.regressors.scenarios
         if len(set(self._scenario_lengths)) > 1 and self.options.steps is None:
-            self.inputs.remarks.cautions.append(
-                f"The scenarios differ in length. All stop with the shortest, in {self.periods[-1] + self.steps}."
+            self.inputs.remarks.doubt(
+                "scenario",
+                f"The scenarios differ in length. All stop with the shortest, in {self.periods[-1] + self.steps}.",
             )
         if "ProbitAR" in self.losses:
             with self._step("ProbitAR's forecast", fatal=True):
@@ -212,7 +211,9 @@ class Analysis:
             reason = (
                 f"{order[0]} would be recommended, but gives no answer with estimation error; the next best is used."
             )
-        self.inputs.remarks.cautions.append("No model's estimation error has a bound, so the answer leaves it out.")
+        self.inputs.remarks.doubt(
+            "estimation error", "No model's estimation error has a bound, so the answer leaves it out."
+        )
         with self._step(BASE, fatal=True):
             reason = f"{BASE} is used as the standard model, at its estimates."
             self.answer = Answer.of(BASE, reason, self.fits[BASE], self.inputs.year, with_error=False)
@@ -227,7 +228,7 @@ class Analysis:
                 outlook = self.stress.outlook if self.stress else self.fits[name].results.outlook(self.steps)
                 self.provision = Provision.of(name, outlook, self.fits[name].loans)
             except DataError as error:
-                self.inputs.remarks.cautions.append(f"There is no provision. {error}")
+                self.inputs.remarks.doubt("provision", f"There is no provision. {error}")
         self.warnings += map(str, warnings)
 
     def _examine(self) -> None:
@@ -258,9 +259,9 @@ class Analysis:
         """The periods of the history, as the base model uses it."""
         return self.fits[BASE].results.sample.periods
 
-    @cached_property
+    @property
     def book(self) -> Book:
-        return Book.read(self.inputs.portfolio)
+        return self.inputs.book
 
     @cached_property
     def forecast(self) -> pandas.DataFrame | None:

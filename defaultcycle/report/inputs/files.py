@@ -1,173 +1,160 @@
-"""The user's files, with the column names that the report uses."""
+"""The user's files, each read once: its sheet, its rows, its layout and its columns."""
 
 import hashlib
-from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import pandas
 
-from defaultcycle.errors import DataError
+from defaultcycle.errors import DataError, collected
 from defaultcycle.files import read_table
-from defaultcycle.files.names import is_event
-from defaultcycle.files.sources import has_sheet
+from defaultcycle.files.sources import sheets_of
+from defaultcycle.migration.labels import is_agency, key, unmarked
 from defaultcycle.report.inputs import layouts
-from defaultcycle.report.options import FRACTIONS, Options
-from defaultcycle.tables.columns import absent, column
+from defaultcycle.report.inputs.naming import named
+from defaultcycle.report.inputs.record import FileRecord, Remarks
+from defaultcycle.report.options import Options
+from defaultcycle.tables.columns import absent, column, listing
+from defaultcycle.tables.headers import snake_case
 from defaultcycle.tables.periods import as_periods
 
-#: Our names, each with the others that are recognised for it.
-NAMES = {
-    "period": (),
-    "obligors": ("n_obligors", "number_of_obligors", "issuers"),
-    "defaults": ("n_defaults", "number_of_defaults"),
-    "default_rate": (),
-    "rating": ("grade", "rating_grade"),
-    "recession": ("usrec", "nber_rec"),
-    "spread": (),
-    "exposure": ("ead", "exposure_at_default"),
-    "pd": ("probability_of_default",),
-    "lgd": ("loss_given_default",),
-    "lgd_sd": (),
-    "count": (),
-    "sector": ("industry",),
-    "segment": (),
-    "id": ("loan_id", "obligor_id", "loan", "obligor", "customer_id", "borrower_id", "issuer_id"),
-    "maturity": ("maturity_date", "remaining_maturity"),
-    "stage": ("ifrs9_stage", "ifrs_9_stage", "ifrs_stage"),
-    "eir": ("effective_interest_rate",),
-    "prepayment": (),
-    "ccf": (),
-    "rating_from": ("from_rating",),
-    "rating_to": ("to_rating",),
-}
-#: The units that a column's name may end in.
-_SUFFIXES: dict[str, tuple[str, ...]] = dict.fromkeys(FRACTIONS, ("pct", "in_pct", "percent"))
-_SUFFIXES["exposure"] = ("usd", "eur", "gbp", "chf", "jpy")
-_SUFFIXES["maturity"] = ("years", "months")
 #: Enough of a digest to tell two files apart, and short enough to print.
 _DIGEST_LENGTH = 16
 
 
-@dataclass
-class Remarks:
-    """What the report says of its inputs. `cautions` go at the top, since they can change what a reader decides."""
-
-    cautions: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-
 class Files:
-    """Reads each file once, and keeps what the report says about them."""
+    """Reads the files that `options` name, and keeps what the report says about them."""
 
-    def __init__(self, options: Options) -> None:
-        self._options, self._unused = options, dict(options.columns)
+    def __init__(self, options: Options, remarks: Remarks) -> None:
+        self._options, self._remarks = options, remarks
         self._seen: list[str] = []
+        self._filtered: set[str] = set()
         self._ratings: dict[str, str] = {}
-        self._sheeted = _with_sheet(options)
+        paths = [*options.files.values(), *options.scenarios.values()]
+        self._sheets = {path: sheets_of(Path(path).expanduser()) if options.sheets else [] for path in paths}
         self.sources: dict[str, str] = {}
-        self.remarks, self._unmatched = Remarks(), dict(options.where)
 
-    def read(self, role: str, path: str, name: str | None = None) -> pandas.DataFrame:
-        """The table, with its periods, if any, in the column ``period``. `name` tells files of one role apart."""
-        is_workbook = _is_workbook(path)
-        reading = {
-            key: value for key, value in self._options.reading.items() if key != "sheet" or path in self._sheeted
-        }
-        table = read_table(path, **reading)
-        with open(Path(path).expanduser(), "rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()[:_DIGEST_LENGTH]
-        self.sources[role if name is None else f"{role} {name}"] = f"{path} ({len(table):,} rows, SHA-256 {digest})"
+    def read(self, role: str, path: str) -> pandas.DataFrame:
+        """The table, with its periods, if any, in the column ``period``."""
+        table, record = self._table(role, path, next(iter(self._chosen_sheets(path)), None))
+        self._keep(role, record)
+        return table
+
+    def scenarios(self) -> dict[str, pandas.DataFrame]:
+        """Each scenario by its name. A file may hold several, in a column ``scenario`` or in a sheet each."""
+        found: dict[str, tuple[pandas.DataFrame, FileRecord]] = {}
+        for name, path in self._options.scenarios.items():
+            parts = self._parts(name, path)
+            own = [label for label in parts if key(label) == key(name)]
+            if len(parts) == 1 or (own and name != Path(path).stem):
+                parts = {name: parts[(own or list(parts))[0]]}
+            elif name != Path(path).stem:
+                raise DataError(
+                    f"{path} holds the scenarios {listing(parts)}. Give it without a name for all, or under one of "
+                    f"those, as in --scenario {next(iter(parts))}=FILE."
+                )
+            found |= {f"{name} {label}" if label in found else label: part for label, part in parts.items()}
+        for name, (_, record) in found.items():
+            self._keep(f"scenario {name}" if len(found) > 1 else "scenario", record)
+        return {name: layouts.series_across(table) for name, (table, _) in found.items()}
+
+    def _parts(self, name: str, path: str) -> dict[str, tuple[pandas.DataFrame, FileRecord]]:
+        """The scenarios in one file. Without ``--sheet``, they are the sheets with the same columns as the first."""
+        sheets: list[Any] = self._chosen_sheets(path)
+        if not sheets and len(tables := sheets_of(Path(path).expanduser(), with_tables=True)) > 1:
+            own = [sheet for sheet in tables if key(sheet) == key(name)]
+            sheets = self._alike(path, tables) if name == Path(path).stem else own
+        parts: dict[str, tuple[pandas.DataFrame, FileRecord]] = {}
+        for sheet in sheets or [None]:
+            table, record = self._table("scenario", path, sheet)
+            by_label = layouts.by_scenario(table) if "scenario" in table else {sheet or name: table}
+            parts |= {label: (rows, record) for label, rows in by_label.items()}
+        return parts
+
+    def _alike(self, path: str, sheets: list[str]) -> list[str]:
+        """The sheets that have the first one's columns, if there are several."""
+        columns = {}
+        for sheet in sheets:
+            with collected():
+                try:
+                    columns[sheet] = set(read_table(path, sheet=sheet, **self._options.reading).columns)
+                except DataError:
+                    columns[sheet] = {sheet}
+        alike = [sheet for sheet in sheets if columns[sheet] == columns[sheets[0]]]
+        return alike if len(alike) > 1 else []
+
+    def _chosen_sheets(self, path: str) -> list[str]:
+        """The sheets of ``--sheet`` that a workbook has. One that no workbook has is asked of each, to be refused."""
+        everywhere = {sheet for sheets in self._sheets.values() for sheet in sheets}
+        own = self._sheets[path]
+        return [sheet for sheet in self._options.sheets if own and (sheet in own or sheet not in everywhere)]
+
+    def _table(self, role: str, path: str, sheet: str | None) -> tuple[pandas.DataFrame, FileRecord]:
+        table = read_table(path, sheet=sheet, **self._options.reading)
+        record = FileRecord(role, table.attrs.pop("reading"), [])
         table = table.reset_index() if isinstance(table.index, pandas.PeriodIndex) else table
         table.index = pandas.RangeIndex(1, len(table) + 1)
-        if role == "portfolio":
-            table = _with_obligors(table)
-        else:
-            table = layouts.periods_down(self._chosen(layouts.unpacked(table), role), role)
-        self._seen += list(table.columns)
-        dated = [name for name, kind in table.dtypes.items() if isinstance(kind, pandas.PeriodDtype)]
-        days = [name for name, kind in table.dtypes.items() if kind.kind == "M" and not is_event(name)]
-        if len(days) == 1 and role != "portfolio":
-            dated += days
-        for ours in {**NAMES, **self._options.columns}:
-            others = [*dated, *(["time"] if "time" in table and not dated else [])] if ours == "period" else []
-            table = self._named(table, ours, others, role, is_workbook)
-        for key in table.columns.intersection(["rating", "rating_from", "rating_to"]):
-            table[key] = table[key].map({label: self._rating(label) for label in table[key].dropna().unique()})
+        if role != "portfolio":
+            table = layouts.periods_down(self._chosen_rows(layouts.unpacked(table), record), role)
+        record.columns = list(table.columns)
+        self._seen += record.columns
+        table = named(_with_obligors(table) if role == "portfolio" else table, record, self._options, self._remarks)
+        record.taken |= {
+            name: ("--where", "") for name in self._options.where if name in record.unused and role != "portfolio"
+        }
+        for name in table.columns.intersection(["rating", "rating_from", "rating_to"]):
+            table[name] = self._same_spelling(table[name])
         if "period" in table and role != "portfolio":
             periods = as_periods(column(table, "period").labels())
             table["period"] = table["period"] if periods is None else periods
-        return layouts.series_across(table) if role in ("macro", "scenario") else table
+        return (layouts.series_across(table) if role == "macro" else table), record
 
-    def _chosen(self, table: pandas.DataFrame, role: str) -> pandas.DataFrame:
+    def _keep(self, name: str, record: FileRecord) -> None:
+        path = record.reading["file"]
+        with open(Path(path).expanduser(), "rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()[:_DIGEST_LENGTH]
+        self.sources[name] = f"{path} ({record.reading['rows']:,} rows, SHA-256 {digest})"
+        self._remarks.files[name] = record
+
+    def _chosen_rows(self, table: pandas.DataFrame, record: FileRecord) -> pandas.DataFrame:
         """The rows that ``--where`` keeps, in each of its columns that the table has."""
-        for name, value in self._options.where.items():
-            if name in table:
-                table = layouts.rows_where(table, name, value, role)
-                self._unmatched.pop(name, None)
+        self._seen += list(table.columns)
+        rows = len(table)
+        for name in self._options.where.keys() & set(table.columns):
+            self._filtered.add(name)
+            table = layouts.rows_where(table, name, self._options.where[name], record.role)
+        record.rows_left_out = rows - len(table)
         return table
 
-    def _rating(self, label: str | float) -> str:
-        """A rating as text, in the case in which it was first seen: bb is not a grade beside BB."""
-        text = label if isinstance(label, str) else f"{label:.15g}"
-        return self._ratings.setdefault(text.casefold(), text)
-
-    def _named(
-        self, table: pandas.DataFrame, ours: str, others: list[str], role: str, is_workbook: bool
-    ) -> pandas.DataFrame:
-        theirs = self._options.columns.get(ours)
-        if theirs in table.columns:
-            self._unused.pop(ours, None)
-        else:
-            known = [ours, *NAMES.get(ours, ()), *others]
-            suffixes = _SUFFIXES.get(ours, ())
-            known += [f"{name}_{suffix}" for name in known for suffix in suffixes]
-            taken = self._options.columns.values() if ours == "id" else ()
-            theirs = next((name for name in known if name in table.columns and name not in taken), None)
-        if theirs is None:
-            return table
-        if theirs != ours:
-            table = table.drop(columns=ours, errors="ignore").rename(columns={theirs: ours})
-        if ours == "maturity" and theirs.endswith("months"):
-            table[ours] = column(table, ours).floats() / 12
-            self.remarks.notes.append(f"Column {theirs!r} of the {role} is read as maturity, in months.")
-        if ours in FRACTIONS and self._in_percent(table, ours, theirs, role, is_workbook):
-            table[ours] = column(table, ours).floats() / 100
-            self.remarks.notes.append(f"Column {theirs!r} of the {role} is read as {ours}, in percent.")
-        return table
-
-    def _in_percent(self, table: pandas.DataFrame, ours: str, theirs: str, role: str, is_workbook: bool) -> bool:
-        if ours in self._options.percent or not theirs.endswith(("_pct", "_percent")):
-            return ours in self._options.percent
-        if (column(table, ours).floats() > 1).any():
-            return True
-        if ours.startswith("lgd"):  # no book loses at most 1% of every defaulted loan
-            self.remarks.notes.append(f"Column {theirs!r} of the {role} is never above 1, so it is read as fractions.")
-            return False
-        if is_workbook:
-            raise DataError(
-                f"Column {theirs!r} of the {role} is never above 1. If it is in percent, pass --percent {ours}. "
-                "If its cells are only formatted as percent, they hold fractions: take the % out of its name."
+    def _same_spelling(self, ratings: pandas.Series) -> pandas.Series:
+        """Ratings as text, as they were first seen: bb is not a grade beside BB, and nor is BB *-."""
+        spellings = {}
+        for label in sorted(
+            ratings.dropna().unique(), key=lambda label: is_agency(label) and unmarked(label) != key(label)
+        ):
+            text = label if isinstance(label, str) else f"{label:.15g}"
+            spellings[label] = self._ratings.setdefault(unmarked(text), text)
+        if marked := {label: grade for label, grade in spellings.items() if key(label) != key(grade)}:
+            self._remarks.guess(
+                "marks", marked, f"The ratings {listing(marked)} count as {listing(list(marked.values()))}."
             )
-        return True
+        return ratings.map(spellings)
 
     def check_all_used(self) -> None:
-        """Refuse a ``--where`` or ``--column`` that matched no file."""
-        for name in self._unmatched:
-            raise absent(name, list(dict.fromkeys(self._seen)), "the files, as --where says")
-        for theirs in self._unused.values():
-            raise absent(theirs, list(dict.fromkeys(self._seen)), "the files, as --column says")
-
-
-def _is_workbook(path: str) -> bool:
-    return Path(path).suffix.lower().startswith(".xls")
-
-
-def _with_sheet(options: Options) -> list[str]:
-    """The workbooks that ``--sheet`` is for: those that have it, or else all, so that the first says what it has."""
-    workbooks = [path for path in [*options.files.values(), *options.scenarios.values()] if _is_workbook(path)]
-    if "sheet" not in options.reading or len(workbooks) < 2:
-        return workbooks
-    return [path for path in workbooks if has_sheet(Path(path).expanduser(), options.reading["sheet"])] or workbooks
+        """Refuse a ``--where`` or ``--column`` that matched no file, and warn of flags for reading that had no use."""
+        options, seen = self._options, list(dict.fromkeys(self._seen))
+        for name in options.where.keys() - self._filtered:
+            raise absent(name, [other for other in seen if other != name], "the files, as --where says")
+        for theirs in set(options.columns.values()) - set(seen):
+            raise absent(theirs, seen, "the files, as --column says")
+        records = self._remarks.files.values()
+        read = {record.reading["sheet"] for record in records}
+        idle = [f"--sheet {sheet}" for sheet in options.sheets if sheet not in read]
+        idle += [f"--text {name}" for name in options.reading.get("text", ()) if snake_case(name) not in seen]
+        if not any(record.reading["format"] == "text" for record in records):
+            idle += [f"--{name}" for name in ("delimiter", "encoding") if name in options.reading]
+        for flag in idle:
+            self._remarks.unused(flag, f"{flag} has no effect on any of the files.")
 
 
 def _with_obligors(book: pandas.DataFrame) -> pandas.DataFrame:
@@ -175,15 +162,5 @@ def _with_obligors(book: pandas.DataFrame) -> pandas.DataFrame:
     for name in ("obligor", "obligor_id"):
         if name in book and book[name].dropna().duplicated().any():
             rows = {} if {"id", "loan_id", "loan"} & set(book.columns) else {"id": book.index}
-            return book.assign(obligor=book[name], **rows)
+            return book.rename(columns={name: "obligor"}).assign(**rows)
     return book
-
-
-def need(table: pandas.DataFrame, role: str, *names: str) -> None:
-    """Refuse a table that lacks one of the columns `names`, and say how to map it."""
-    for name in names:
-        if name not in table:
-            also = " (a year, a quarter or a date)" if name == "period" else ""
-            raise DataError(
-                f"{absent(name, table.columns, 'the ' + role)} Name the column{also} with --column {name}=NAME."
-            )

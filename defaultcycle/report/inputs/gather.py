@@ -1,32 +1,28 @@
 """The report's inputs, brought to one shape."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas
 
 from defaultcycle._typing import Array
-from defaultcycle.errors import DataError
+from defaultcycle.errors import DataError, DroppedLinesWarning, FitWarning, GuessWarning, collected
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.outlook.processes.given_paths import read_weights
-from defaultcycle.report.inputs import examples, histories, macro, shapes
-from defaultcycle.report.inputs.files import Files, Remarks, need
+from defaultcycle.report.inputs import checks, examples, histories, macro, rates, shapes
+from defaultcycle.report.inputs.files import Files
+from defaultcycle.report.inputs.naming import need
 from defaultcycle.report.inputs.ratings import RatingInputs
+from defaultcycle.report.inputs.record import Remarks
 from defaultcycle.report.inputs.regressors import MacroInputs, regressors_of
 from defaultcycle.report.options import FILES, Options
 from defaultcycle.tables.columns import column
 from defaultcycle.tables.periods import frequency_name, per_year
+from defaultcycle.tables.schema import PROVISION
 
-#: Columns that may name a borrower.
-_BORROWERS = ("id", "customer", "customer_id", "borrower", "borrower_id", "counterparty", "counterparty_id")
-#: What follows if the portfolio lacks a column. It is a warning if another column's name is much like it.
-_WITHOUT = {
-    "pd": "PDs come from the history",
-    "lgd": "A default loses the whole exposure",
-    "maturity": "There is no provision",
-    "stage": "Every loan is taken to be in stage 1",
-}
-
+#: Guesses at these cannot be the cause of an error.
+_HARMLESS = ("weights", "pd horizon")
 #: A year counts as a recession with this share of it in one: three months, as in the shipped datasets.
 _RECESSION_SHARE_OF_YEAR = 0.25
 #: A shorter period counts with this share: two months of a quarter, as in those datasets.
@@ -50,6 +46,14 @@ class Inputs:
     migrations: pandas.DataFrame | None
     sources: dict[str, str]
     remarks: Remarks
+    #: The label that means default in the `migrations`, if the user named it.
+    default: str | None = None
+
+    @cached_property
+    def book(self) -> Book:
+        """The portfolio, read and checked once."""
+        with collected():  # `gather` has its warnings.
+            return Book.read(self.portfolio)
 
     @property
     def counts(self) -> bool:
@@ -94,7 +98,9 @@ def _example(options: Options) -> examples.Example:
 def _weights(texts: list[str], names: list[str], remarks: Remarks) -> Array:
     if not texts:
         if len(names) > 1:
-            remarks.cautions.append("The scenarios are weighted equally. Give their probabilities with --weights.")
+            remarks.guess(
+                "weights", "equal", "The scenarios are weighted equally. Give their probabilities with --weights."
+            )
         return np.full(len(names), 1 / max(len(names), 1))
     try:
         pairs = [(name, float(weight.removesuffix("%"))) for name, _, weight in (t.rpartition("=") for t in texts)]
@@ -113,21 +119,13 @@ def _weights(texts: list[str], names: list[str], remarks: Remarks) -> Array:
 
 def _checked_portfolio(book: pandas.DataFrame, remarks: Remarks) -> pandas.DataFrame:
     need(book, "portfolio", "exposure")
+    checks.check_portfolio(book, remarks)
     book = book.set_index("id") if "id" in book and book["id"].is_unique else book
-    shared = [name for name in _BORROWERS if name in book and book[name].dropna().duplicated().any()]
-    if shared and "obligor" not in book:
-        remarks.cautions.append(
-            f"Some of the portfolio's rows share their {shared[0]}, but default independently. If they are one "
-            "borrower's loans, name the column with --column obligor=NAME."
-        )
-    Book.read(book)
+    Book.read(book)  # Its errors come before any that the history's match would give.
     if "obligor" in book:
         remarks.notes.append(
             "The portfolio's rows of one obligor default together, or a safer one only if the riskier ones do."
         )
-    for ours, without in _WITHOUT.items():
-        if ours not in book and (alike := [name for name in book.columns if ours in name.split("_")]):
-            remarks.cautions.append(f"{without}. To use the portfolio's {alike[0]!r}, pass --column {ours}={alike[0]}.")
     if "lgd" not in book:
         remarks.notes.append("The portfolio has no lgd column, so a default loses the whole exposure.")
     return book
@@ -137,16 +135,20 @@ def _pd_periods(book: pandas.DataFrame, periods: pandas.Index, horizon: str | No
     if "pd" not in book:
         return 1
     column(book, "pd").fractions()
+    if horizon is None and dict(remarks.file("portfolio").taken.values()).get("pd", "").endswith("a year"):
+        horizon = "year"
     year = per_year(periods)
     if horizon == "year" and year is None:
         raise DataError(
             f"--pd-horizon year needs a history by year, quarter or month, but it is {frequency_name(periods)}."
         )
     if horizon is None and year != 1:
-        remarks.cautions.append(
+        remarks.guess(
+            "pd horizon",
+            "period",
             f"The history is {frequency_name(periods)}, and the portfolio's pd column is taken as PDs for one such "
             "period. If they are for a year, these losses are far too high: pass --pd-horizon year. To confirm, pass "
-            "--pd-horizon period."
+            "--pd-horizon period.",
         )
     else:
         remarks.notes.append(
@@ -156,14 +158,81 @@ def _pd_periods(book: pandas.DataFrame, periods: pandas.Index, horizon: str | No
     return year if year is not None and horizon == "year" else 1
 
 
+def _record_unused(inputs: Inputs, options: Options) -> None:
+    """Record the columns that turn out to have no effect, and warn of such flags."""
+    remarks, book = inputs.remarks, inputs.portfolio
+    if "maturity" not in book:
+        remarks.file("portfolio").release(*PROVISION)
+    if "rating" not in inputs.history and "maturity" not in book and "pd" not in book:
+        remarks.file("portfolio").release("rating")
+    moves = remarks.file("migrations")
+    if (
+        moves.columns_as("rating_from")
+        and not moves.columns_as("count")
+        and moves.unused
+        and not moves.columns_as("id")
+    ):
+        remarks.unused(
+            moves.unused[0],
+            f"Each row of the migrations counts as one obligor. If {moves.unused[-1]!r} counts them, pass --column "
+            f"count={moves.unused[-1]}.",
+        )
+    scaled = {
+        use
+        for record in remarks.files.values()
+        for name, (use, _) in record.taken.items()
+        if not record.has_percent_signs(name)
+    }
+    idle = {
+        f"--percent {name}": "no such column is used, or it has percent signs"
+        for name in options.percent
+        if name not in scaled
+    }
+    reasons = {
+        "--pd-horizon": options.pd_horizon and "pd" not in book and "the portfolio has no pd column",
+        "--default-rating": options.default_rating and "migrations" not in options.files and "there are no migrations",
+        "--rate-horizon": options.rate_horizon and "history" not in options.files and "there is no --history",
+        "--example": options.example == "lending" and not _example(options).tables and "your own history is used",
+    }
+    for flag, reason in (idle | reasons).items():
+        if reason:
+            remarks.unused(flag, f"{flag} has no effect: {reason}.")
+
+
 def gather(options: Options) -> Inputs:
-    """Read the files that `options` name, fill in from the example, and match the tables with one another."""
-    files, example = Files(options), _example(options)
+    """Read the files that `options` name, fill in from the example, and match the tables with one another.
+
+    Warnings go to the inputs' remarks. An error also tells what had been guessed, which is often its cause.
+    """
+    remarks = Remarks()
+    with collected() as warnings:
+        try:
+            inputs = _gathered(options, remarks)
+        except DataError as error:
+            raise with_guesses(error, [*warnings, *remarks.warnings]) from None
+    for warning in warnings:
+        if isinstance(warning, DroppedLinesWarning):
+            remarks.notes.append(str(warning))
+        else:
+            remarks.warnings.append(warning)
+    _record_unused(inputs, options)
+    return inputs
+
+
+def with_guesses(error: DataError, warnings: list[FitWarning]) -> DataError:
+    """Return an error that goes on to tell the guesses among some warnings."""
+    guesses = [
+        str(warning) for warning in warnings if isinstance(warning, GuessWarning) and warning.subject not in _HARMLESS
+    ]
+    return DataError(" ".join([str(error), *(["Before that:", *dict.fromkeys(guesses)] if guesses else [])]))
+
+
+def _gathered(options: Options, remarks: Remarks) -> Inputs:
+    files, example = Files(options, remarks), _example(options)
     tables = {role: files.read(role, path) for role, path in options.files.items()}
-    several = len(options.scenarios) > 1
-    scenarios = {n: files.read("scenario", path, n if several else None) for n, path in options.scenarios.items()}
+    scenarios = files.scenarios()
     files.check_all_used()
-    sources, remarks = files.sources, files.remarks
+    sources = files.sources
     for role in example.tables.keys() - tables.keys():
         tables[role], sources[role] = example.tables[role]
     weights, chosen = options.weights, options.regressors
@@ -171,13 +240,18 @@ def gather(options: Options) -> Inputs:
         scenarios, weights, chosen = example.scenarios, weights or example.weights, example.regressors
         sources["scenario"] = f"made up for the example: {'; '.join(scenarios)}"
     history, book, economy, moves = map(tables.get, FILES)
-    ratings = None if moves is None else RatingInputs.read(moves)
+    ratings = None if moves is None else RatingInputs.read(moves, options.default_rating)
     if history is None:
         assert ratings is not None
         history, sources["history"] = ratings.history, f"the defaults in {sources['migrations']}"
     if book is not None and "segment" not in book and "sector" in book:
         book = book.assign(segment=book["sector"])
     history = shapes.tidy(history, book, "default_rate" in options.percent, remarks)
+    exclude = options.exclude or example.exclude
+    if "history" in options.files:
+        history = checks.without_blanks(rates.per_period(history, options.rate_horizon, remarks), exclude, remarks)
+        exclude = checks.without_holes(exclude, histories.periods_of(history))
+        checks.check_last_period(history, remarks)
     for role, table in (("macro data", economy), *(("scenario", path) for path in scenarios.values())):
         if table is not None:
             need(table, role, "period")
@@ -190,11 +264,23 @@ def gather(options: Options) -> Inputs:
         migrations = ratings.counts if found is None else ratings.counts.assign(recession=found)
     if "recession" not in history and (found := _flags(flags, history["period"])) is not None:
         history = history.assign(recession=found)
-    exclude = options.exclude or example.exclude
-    regressors = regressors_of(history, economy, scenarios, chosen, exclude, remarks)
+    renamed = {theirs: ours for ours, theirs in options.columns.items()}
+    regressors = regressors_of(history, economy, scenarios, chosen, exclude, remarks, renamed)
     if book is None:
         book, sources["portfolio"] = examples.portfolio_for(history)
     history, book = histories.matched(history, _checked_portfolio(book, remarks), remarks)
     pd_periods = _pd_periods(book, histories.periods_of(history), options.pd_horizon, remarks)
     probabilities, sources = _weights(weights, list(scenarios), remarks), dict(sorted(sources.items()))
-    return Inputs(history, book, pd_periods, economy, regressors, probabilities, exclude, migrations, sources, remarks)
+    return Inputs(
+        history,
+        book,
+        pd_periods,
+        economy,
+        regressors,
+        probabilities,
+        exclude,
+        migrations,
+        sources,
+        remarks,
+        options.default_rating,
+    )

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import pandas
 
-from defaultcycle.files.names import snake_case
-from defaultcycle.migration.scale import MIDDLE_NOTCH, in_order, is_default, is_withdrawn, rank
-from defaultcycle.report.inputs.files import Remarks
+from defaultcycle.migration.labels import MIDDLE_NOTCH, in_order, is_default, is_withdrawn, rank
+from defaultcycle.migration.order import checked_order
+from defaultcycle.migration.scale import given_order
+from defaultcycle.report.inputs.record import Remarks
 from defaultcycle.tables.columns import column, listing
+from defaultcycle.tables.headers import snake_case
 
 #: IFRS 9's stage of a credit-impaired loan.
 _DEFAULTED_STAGE = 3
@@ -56,20 +58,44 @@ def pooled(history: pandas.DataFrame, keys: list[str]) -> pandas.DataFrame:
     return totals.reset_index()
 
 
+def _in_order(history: pandas.DataFrame) -> list[Any]:
+    """The history's grades from best to worst: as a categorical gives them, or else as their labels and rates say."""
+    present = set(history["rating"].dropna())
+    if given := given_order(history["rating"].dtype):
+        return [grade for grade in given if grade in present]
+    grades = in_order(present)
+    if "defaults" in history:
+        totals = history.groupby("rating", observed=True)[["defaults", "obligors"]].sum().loc[grades]
+        defaults, obligors = (column(totals, name).floats() for name in totals)
+    else:  # Rates alone can put the grades in order, but give no test.
+        means = (
+            history.assign(rate=column(history, "default_rate").floats())
+            .groupby("rating", observed=True)["rate"]
+            .mean()
+        )
+        defaults, obligors = means.loc[grades].to_numpy(), np.ones(len(grades))
+    return checked_order(grades, defaults / np.maximum(obligors, 1), defaults, obligors)
+
+
 def _without_riskless_grades(history: pandas.DataFrame, remarks: Remarks) -> tuple[pandas.DataFrame, dict[Any, Any]]:
     """A grade that never defaulted joins the next worse one that did. Also each grade's label after that."""
     response = "defaults" if "defaults" in history else "default_rate"
-    grades, worst = in_order(set(history["rating"].dropna())), history.groupby("rating")[response].max()
+    grades, worst = _in_order(history), history.groupby("rating", observed=True)[response].max()
+    history = history.assign(rating=pandas.Categorical(history["rating"].astype(object), grades))
     joins = {grade: next((g for g in grades[at:] if worst[g] > 0), grade) for at, grade in enumerate(grades)}
     if not (moved := {grade: other for grade, other in joins.items() if other != grade}):
         return history, joins
-    remarks.cautions.append(
+    remarks.guess(
+        "riskless grades",
+        moved,
         f"The history has no default of {listing(moved)}. That is not proof of no risk, so those loans take the PD of "
-        f"the next worse grade, {listing(dict.fromkeys(moved.values()))}."
+        f"the next worse grade, {listing(dict.fromkeys(moved.values()))}.",
     )
     if response == "default_rate":
         return history[~history["rating"].isin(moved)], joins
-    return pooled(history.assign(rating=history["rating"].map(joins)), keys_of(history)), joins
+    return pooled(
+        history.assign(rating=pandas.Categorical(history["rating"].map(joins), grades)), keys_of(history)
+    ), joins
 
 
 def _stand_ins(labels: list[Any], grades: list[Any]) -> dict[Any, Any]:
@@ -103,20 +129,22 @@ def _same_grades(book: pandas.DataFrame, joins: dict[Any, Any], remarks: Remarks
         exposure = book["exposure"] * book.get("count", 1)
         share = exposure[book["rating"].isin(standing_in)].sum() / (exposure.sum() or 1)
         pairs = ", ".join(f"{label} as {joins[grade]}" for label, grade in standing_in.items())
-        remarks.cautions.append(
+        remarks.guess(
+            "ratings",
+            standing_in,
             f"The history cannot price the portfolio's ratings {listing(standing_in)}, {share:.1%} of the exposure. "
-            f"Each counts as its next worse grade, or else its worst: {pairs}. A pd column would replace these PDs."
+            f"Each counts as its next worse grade, or else its worst: {pairs}. A pd column would replace these PDs.",
         )
         near |= standing_in
     labels = {label: joins.get(near.get(label, label), label) for label in book["rating"].dropna().unique()}
-    return book["rating"].map(labels)
+    return book["rating"].astype(object).map(labels)
 
 
 def matched(
     history: pandas.DataFrame, book: pandas.DataFrame, remarks: Remarks
 ) -> tuple[pandas.DataFrame, pandas.DataFrame]:
     """The history and the portfolio, on the same grades and segments. What cannot be used of either is said."""
-    if "rating" in book and "maturity" in book and (defaulted := book["rating"].map(is_default)).any():
+    if "rating" in book and "maturity" in book and (defaulted := book["rating"].astype(object).map(is_default)).any():
         book = book.assign(
             stage=np.where(defaulted, _DEFAULTED_STAGE, book["stage"].astype(object) if "stage" in book else 1)
         )
@@ -126,27 +154,32 @@ def matched(
         book = book.assign(segment=book["segment"].map(labels))
     elif "segment" in history:
         history = pooled(history, keys_of(history)[1:])
-        remarks.cautions.append(
+        remarks.unused(
+            "segment",
             "The portfolio has no segment column, so the history's segments are pooled into one cycle. Name the "
-            "column with --column segment=NAME."
+            "column with --column segment=NAME.",
         )
     if "rating" in history and not uses(book, "rating"):
         said = "The portfolio has no rating or pd column, so the history's grades are pooled"
         if "obligors" in history or history["rating"].nunique() == 1:
             remarks.notes.append(f"{said}.")
         else:
-            remarks.cautions.append(f"{said}: each weighs the same, so the worst decide the PD. Add such a column.")
+            remarks.unused("rating", f"{said}: each weighs the same, so the worst decide the PD. Add such a column.")
         history = pooled(history, keys_of(history)[:-1])
+    joins: dict[Any, Any] = {}
     if "rating" in history:
         history, joins = _without_riskless_grades(history, remarks)
         book = book.assign(rating=_same_grades(book, joins, remarks)) if "rating" in book else book
     elif "rating" in book and "pd" not in book and book["rating"].nunique() > 1:
-        remarks.cautions.append(
+        remarks.unused(
+            "rating",
             "The portfolio's ratings are not used: the history has no grades, so every loan gets its one PD. Give a "
-            "history by grade, or the portfolio a pd column."
+            "history by grade, or the portfolio a pd column.",
         )
     for name in keys_of(history):  # as categories, so that labels written as numbers are not taken for regressors
-        history = history.assign(**{name: pandas.Categorical(history[name], in_order(set(history[name].dropna())))})
+        present = set(history[name].dropna())
+        order = [grade for grade in joins if grade in present] if name == "rating" else in_order(present)
+        history = history.assign(**{name: pandas.Categorical(history[name].astype(object), order)})
     return history, book
 
 

@@ -4,10 +4,11 @@ import numpy as np
 import pandas
 
 from defaultcycle.errors import DataError
-from defaultcycle.files.names import snake_case
-from defaultcycle.migration.scale import key
+from defaultcycle.migration.labels import key
 from defaultcycle.tables.columns import listing
-from defaultcycle.tables.periods import as_periods, spelt
+from defaultcycle.tables.headers import snake_case
+from defaultcycle.tables.periods import as_periods
+from defaultcycle.tables.spellings import as_text, spelt
 
 #: Columns that name a macro series, in order of preference.
 _MACRO_SERIES = ("indicator_name", "series_name", "indicator", "series", "variable")
@@ -31,12 +32,24 @@ def unpacked(table: pandas.DataFrame) -> pandas.DataFrame:
     return table
 
 
-def rows_where(table: pandas.DataFrame, name: str, value: str, role: str) -> pandas.DataFrame:
-    """The rows whose column `name` has this `value`, in any letter case. `role` names the table in the message."""
-    kept = table[name].map(key) == key(value)
-    if not kept.any():
-        raise DataError(f"No row of the {role} has {name}={value}; it has {listing(table[name].dropna().unique())}.")
-    return table[kept]
+def rows_where(table: pandas.DataFrame, name: str, values: list[str], role: str) -> pandas.DataFrame:
+    """The rows whose column `name` has one of the `values`, in any letter case. `role` names the table."""
+    keys = table[name].astype(object).map(key)
+    if lacking := [value for value in values if not (keys == key(value)).any()]:
+        raise DataError(
+            f"No row of the {role} has {name}={lacking[0]}; it has {listing(table[name].dropna().unique())}."
+        )
+    return table[keys.isin(list(map(key, values)))]
+
+
+def by_scenario(table: pandas.DataFrame) -> dict[str, pandas.DataFrame]:
+    """Split a table by its column ``scenario``. Rows that end before all the others start are their common past."""
+    labels = table["scenario"].astype(object).ffill().map(as_text)
+    parts = {label: rows.drop(columns="scenario") for label, rows in table.groupby(labels, sort=False)}
+    for label, past in parts.items() if "period" in table and len(parts) > 1 else ():
+        if past["period"].max() < table["period"][labels != label].min():
+            return {str(other): pandas.concat([past, rows]) for other, rows in parts.items() if other != label}
+    return {str(label): rows for label, rows in parts.items()}
 
 
 def _is_text(values: pandas.Series) -> bool:

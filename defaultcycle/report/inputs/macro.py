@@ -6,10 +6,10 @@ import re
 import pandas
 
 from defaultcycle.errors import DataError
-from defaultcycle.files.names import snake_case
 from defaultcycle.report.inputs.layouts import choose_rows
 from defaultcycle.tables.columns import absent
-from defaultcycle.tables.periods import frequency_name, holding
+from defaultcycle.tables.headers import snake_case
+from defaultcycle.tables.periods import frequency_name, holding, relabelled
 
 PER_YEAR = {"annual": 1, "half-yearly": 2, "quarterly": 4, "monthly": 12, "daily": 365}
 _TERM = re.compile(r"(lag|diff|dlog)\((.+)\)")
@@ -41,13 +41,15 @@ def at_frequency(table: pandas.DataFrame, like: pandas.Index, role: str) -> pand
     own, wanted = frequency_name(pandas.Index(table["period"])), frequency_name(like)
     if own != wanted and not is_finer(own, wanted):
         raise DataError(f"The {role} is {own} but the history is {wanted}; it must be at least as frequent.")
-    values = table.set_index("period").select_dtypes("number").sort_index()
+    values = table.set_index("period").select_dtypes("number").dropna(axis=1, how="all").sort_index()
     if not values.index.is_unique:
         raise DataError(
             f"The {role} has period {values.index[values.index.duplicated()][0]} more than once; {choose_rows(table)}"
         )
     if own == wanted:
-        return values
+        return (
+            values.set_axis(relabelled(values.index, like)) if isinstance(values.index, pandas.PeriodIndex) else values
+        )
     grouped = values.groupby(holding(values.index, like))
     least = PER_YEAR[own] / PER_YEAR[wanted] * (_TRADING_DAYS if own == "daily" else 1)
     return grouped.mean().where(grouped.count() >= least)

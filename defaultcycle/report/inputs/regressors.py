@@ -8,8 +8,10 @@ import pandas
 from defaultcycle.errors import DataError, collected
 from defaultcycle.models.probit_ar import ProbitAR
 from defaultcycle.report.inputs import macro
-from defaultcycle.report.inputs.files import Remarks, need
+from defaultcycle.report.inputs.checks import check_scenarios
 from defaultcycle.report.inputs.histories import periods_of, pooled
+from defaultcycle.report.inputs.naming import need
+from defaultcycle.report.inputs.record import Remarks
 from defaultcycle.tables.columns import listing
 from defaultcycle.validation import select
 
@@ -89,14 +91,16 @@ def regressors_of(
     chosen: list[str] | None,
     exclude: list[slice],
     remarks: Remarks,
+    renamed: dict[str, str],
 ) -> MacroInputs:
     """Assemble the regressors from the `given` macro table and the history's own columns.
 
     They are those that the user has `chosen`; else all that are offered, if they are few; else the best by BIC.
+    `renamed` has the names that ``--column`` gave to the files' columns.
     """
     periods = periods_of(history)
     own = history.groupby("period").first().select_dtypes("number")
-    known = own.drop(columns=["defaults", "obligors", "default_rate"], errors="ignore")
+    known = own.drop(columns=["defaults", "obligors", "default_rate"], errors="ignore").dropna(axis=1, how="all")
     paths = {
         name: macro.at_frequency(table, periods, "scenario").dropna(how="all") for name, table in scenarios.items()
     }
@@ -117,7 +121,7 @@ def regressors_of(
         past = known.loc[: periods[-1], offered]
         chosen = _selected(_pooled_rates(history), past, usable, exclude, remarks) if usable else []
         if not usable:
-            remarks.cautions.append(f"No macro column is used: none runs without a gap to {periods[-1]}.")
+            remarks.unused("macro", f"No macro column is used: none runs without a gap to {periods[-1]}.")
     terms = macro.terms(offered if chosen is None else chosen, list(known.columns))
     names = {name: macro.safe(name) for name in terms.values()}
     for name, path in paths.items():
@@ -128,7 +132,12 @@ def regressors_of(
             )
         need(path, "scenario", *names)
         paths[name] = _bridged(path[list(names)], known[list(names)], periods, remarks).rename(columns=names)
-    return MacroInputs(list(terms), known.loc[: periods[-1], list(names)].rename(columns=names), paths, selects)
+    for record in remarks.files.values():
+        used = [name for name in record.unused if renamed.get(name, name) in names and record.role != "portfolio"]
+        record.taken |= {name: ("regressor", "fractions" if record.has_percent_signs(name) else "") for name in used}
+    past = known.loc[: periods[-1], list(names)].rename(columns=names)
+    check_scenarios(past, paths, remarks)
+    return MacroInputs(list(terms), past, paths, selects)
 
 
 def _bridged(

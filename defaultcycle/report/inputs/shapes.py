@@ -3,16 +3,19 @@
 import re
 from typing import Any
 
+import numpy as np
 import pandas
 
 from defaultcycle.errors import DataError
-from defaultcycle.files.names import snake_case
-from defaultcycle.migration.scale import is_investment_grade, rank
+from defaultcycle.migration.labels import is_investment_grade, rank
 from defaultcycle.report.inputs import macro
-from defaultcycle.report.inputs.files import Remarks, need
 from defaultcycle.report.inputs.histories import keys_of, labels_of, periods_of, uses
+from defaultcycle.report.inputs.naming import need
+from defaultcycle.report.inputs.record import Remarks
 from defaultcycle.tables.columns import column, listing
+from defaultcycle.tables.headers import Unit, snake_case, units_in, without_units
 from defaultcycle.tables.periods import ordinals
+from defaultcycle.tables.schema import ROLES
 
 _FLAGS = ("defaults", "default", "defaulted", "default_flag", "is_default")
 _TOTAL = re.compile(r"(all|total|overall)(_(rated|ratings|grades|loans|segments|sectors|issuers|corporates))?")
@@ -20,8 +23,6 @@ _SUBTOTAL = re.compile(r"(all_)?(inv|investment|spec|speculative|non_investment)
 _NO_SERIES = ("period", "recession", "spread", "obligors")
 #: No investment grade has a mean default rate above this, so such a column is in percent.
 _MOST_FOR_INVESTMENT_GRADE = 0.02
-#: Few series other than agency grades have a mean default rate above this, so such a column may be in percent.
-_SELDOM_ABOVE = 0.15
 
 
 def _totals(labels: list[Any], own: dict[str, Any]) -> list[Any]:
@@ -43,13 +44,15 @@ def _from_loans(table: pandas.DataFrame, remarks: Remarks) -> pandas.DataFrame:
     for name in keys:
         column(table, name).labels()
     table = table.assign(defaults=column(table, flag).flags())
+    remarks.file("history").taken.setdefault(flag, ("defaults", ""))
     remarks.notes.append(
         f"Each of the history's {len(table):,} rows is one loan in one period, and {flag!r} its default."
     )
     if "id" in table and (again := table.loc[table["defaults"] == 1, "id"].dropna().duplicated().sum()):
-        remarks.cautions.append(
+        remarks.doubt(
+            "repeated defaults",
             f"{again:,} of the history's {table['defaults'].sum():,.0f} defaults are of a loan that has defaulted "
-            "before, and each counts. If the flag only stays on after a default, remove those later rows."
+            "before, and each counts. If the flag only stays on after a default, remove those later rows.",
         )
     flags = {"recession": ("recession", "max")} if "recession" in table else {}
     return table.groupby(keys, as_index=False).agg(defaults=("defaults", "sum"), obligors=("defaults", "size"), **flags)
@@ -72,9 +75,11 @@ def _labels_across(names: list[str], book: pandas.DataFrame | None, remarks: Rem
         return "rating", grades
     if len(names) < 2 or any(map(macro.is_macro, names)) or (book is not None and keys_of(book)):
         return "segment", {}
-    remarks.cautions.append(
+    remarks.guess(
+        "segments",
+        names,
         f"Each of the history's columns {listing(names)} is taken for a segment's default rate. If only one is a "
-        "default rate, name it with --column default_rate=NAME."
+        "default rate, name it with --column default_rate=NAME.",
     )
     return "segment", {name: name for name in names}
 
@@ -83,20 +88,46 @@ def _in_percent(rates: pandas.DataFrame, remarks: Remarks) -> bool:
     """Whether rates with no stated unit, and a column for each label, are in percent. A doubt is said."""
     if (rates > 1).any(axis=None):
         if (rates.fillna(0) % 1 == 0).all(axis=None):
-            remarks.cautions.append(
+            remarks.guess(
+                "unit",
+                "percent",
                 "The history's columns hold whole numbers, and are read as default rates in percent. If they count "
-                "defaults, give a row for each period and grade, with columns for defaults and obligors."
+                "defaults, give a row for each period and grade, with columns for defaults and obligors.",
             )
         return True
-    means = rates.mean()
-    if any(is_investment_grade(label) and mean > _MOST_FOR_INVESTMENT_GRADE for label, mean in means.items()):
-        return True
-    if any(rank(label) is None and mean > _SELDOM_ABOVE for label, mean in means.items()):
-        remarks.cautions.append(
-            f"The history's default rates are read as fractions, so that {means.idxmax()!r} has a mean of "
-            f"{means.max():.0%}. If they are in percent, pass --percent default_rate."
-        )
-    return False
+    return any(is_investment_grade(label) and mean > _MOST_FOR_INVESTMENT_GRADE for label, mean in rates.mean().items())
+
+
+def _labelled(names: list[str], field: str) -> dict[str, str]:
+    """The columns that name a field and a label, as cards_defaults and default_rate_pct_cards do, by that label."""
+    own = ROLES["history"][field]
+    word = "|".join((own.name, *own.aliases))
+    rests = {name: re.fullmatch(rf"(?:{word})s?_(.+)|(.+?)_(?:{word})s?(_.+)?", name) for name in names}
+    labels = {name: without_units("".join(rest.groups("")), own.kind) for name, rest in rests.items() if rest}
+    return {label: name for name, label in labels.items() if label}
+
+
+def _counts_across(table: pandas.DataFrame, book: pandas.DataFrame | None, remarks: Remarks) -> pandas.DataFrame:
+    """Counts with a pair of columns for each grade or segment, as rows."""
+    defaults, obligors = (_labelled(list(table.columns), field) for field in ("defaults", "obligors"))
+    if (
+        not defaults
+        or defaults.keys() != obligors.keys()
+        or keys_of(table)
+        or {"defaults", "default_rate"} & set(table)
+    ):
+        return table
+    grades = labels_of(book, "rating") | {name: _as_grade(name) for name in defaults if rank(_as_grade(name))}
+    key, labels = ("rating", grades) if defaults.keys() <= grades.keys() else ("segment", labels_of(book, "segment"))
+    remarks.file("history").taken |= dict.fromkeys(defaults.values(), ("defaults", "")) | dict.fromkeys(
+        obligors.values(), ("obligors", "")
+    )
+    others = table.drop(columns=[*defaults.values(), *obligors.values()])
+    parts = [
+        others.assign(**{key: labels.get(name, name)}, defaults=table[defaults[name]], obligors=table[obligors[name]])
+        for name in defaults
+    ]
+    return pandas.concat(parts, ignore_index=True)
 
 
 def _from_across(
@@ -105,19 +136,30 @@ def _from_across(
     """Rates with a column for each grade or segment, as rows."""
     if "defaults" in table or "default_rate" in table or keys_of(table) or "obligors" in table:
         return table
-    series = {name.removesuffix("_pct"): name for name in table.select_dtypes("number") if name not in _NO_SERIES}
+    names = [name for name in table.select_dtypes("number").dropna(axis=1, how="all") if name not in _NO_SERIES]
+    series = _labelled(names, "default_rate") or {without_units(name, "fraction") or name: name for name in names}
     key, labels = _labels_across(list(series), book, remarks)
     if not labels:
         return table
     labels |= {name: name for name in _totals(list(series), labels_of(book, key))}
-    rates = table[[series[name] for name in labels]].set_axis(list(labels.values()), axis=1)
-    percent = percent or all(series[name] != name for name in labels) or _in_percent(rates, remarks)
-    remarks.notes.append(
-        f"The history's columns {listing(labels)} are read as default rates by {key}, in "
-        f"{'percent' if percent else 'fractions'}."
-    )
-    long = (rates / 100 if percent else rates).melt(var_name=key, value_name="default_rate", ignore_index=False)
-    others = table.drop(columns=[series[name] for name in labels])
+    columns, record = [series[name] for name in labels], remarks.file("history")
+    rates = table[columns].set_axis(list(labels.values()), axis=1)
+    stated = [units_in(f"{name} {record.header(name)}", "fraction").get("share") for name in columns]
+    are_signed = [record.has_percent_signs(name) for name in columns]
+    unstated = rates.loc[:, [not (unit or signed) for unit, signed in zip(stated, are_signed)]]
+    usual = Unit("percent", 0.01) if percent or _in_percent(unstated, remarks) else Unit("fractions", 1)
+    units = [Unit("percent", 1) if signed else unit or usual for unit, signed in zip(stated, are_signed)]
+    rates = rates / [1 / unit.size for unit in units]
+    if (too_high := (rates > 1).any().to_numpy()).any():
+        raise DataError(
+            f"The history's column {columns[np.argmax(too_high)]!r} cannot be a default rate, since it passes 100%. If "
+            "only one column is a default rate, name it with --column default_rate=NAME."
+        )
+    record.taken |= {name: ("default_rate", unit.name) for name, unit in zip(columns, units)}
+    words = " and ".join(dict.fromkeys(unit.name for unit in units))
+    remarks.notes.append(f"The history's columns {listing(labels)} are read as default rates by {key}, in {words}.")
+    long = rates.melt(var_name=key, value_name="default_rate", ignore_index=False)
+    others = table.drop(columns=columns)
     return long.join(others).dropna(subset="default_rate").reset_index(drop=True)
 
 
@@ -141,7 +183,7 @@ def tidy(table: pandas.DataFrame, book: pandas.DataFrame | None, percent: bool, 
     need(table, "history", "period")
     if "segment" not in table and "sector" in table and table.duplicated(["period", *keys_of(table)]).any():
         table = table.rename(columns={"sector": "segment"})
-    table = _from_across(_from_loans(table, remarks), book, percent, remarks)
+    table = _from_across(_counts_across(_from_loans(table, remarks), book, remarks), book, percent, remarks)
     rates = "default_rate" in table and not {"defaults", "obligors"} <= set(table.columns)
     need(table, "history", *([] if rates else ["defaults", "obligors"]))
     if ordinals(periods_of(table)) is None:
@@ -151,7 +193,7 @@ def tidy(table: pandas.DataFrame, book: pandas.DataFrame | None, percent: bool, 
     if "segment" in table and table["segment"].nunique() == 1:
         only, own = table["segment"].dropna().iloc[0], labels_of(book, "segment")
         if own.pop(snake_case(only), None) is not None and own:
-            remarks.cautions.append(f"The history is of {only!r} alone, but also prices {listing(own.values())}.")
+            remarks.doubt("segments", f"The history is of {only!r} alone, but also prices {listing(own.values())}.")
         table = table.drop(columns="segment")
     keys = ["period", *keys_of(table)]
     if (repeated := table.duplicated(keys)).any():
@@ -160,4 +202,5 @@ def tidy(table: pandas.DataFrame, book: pandas.DataFrame | None, percent: bool, 
             "each period and grade; if a column holds the grade or the segment, name it with --column rating=NAME or "
             "--column segment=NAME."
         )
+    remarks.file("history").release("defaults" if rates else "default_rate")
     return table.drop(columns="defaults" if rates else "default_rate", errors="ignore")

@@ -12,7 +12,10 @@ from defaultcycle.errors import DominantPeriodWarning
 from defaultcycle.report.analysis.answers import measures
 from defaultcycle.report.analysis.findings import findings, percent
 from defaultcycle.report.analysis.steps import Analysis
-from defaultcycle.report.output import track_record
+from defaultcycle.report.inputs.rates import yearly_average
+from defaultcycle.report.output import reading, track_record
+from defaultcycle.report.remedies import for_command
+from defaultcycle.tables.periods import per_year
 from defaultcycle.tables.summary import Block, brief, figure, money
 
 #: So many of the most influential periods are listed.
@@ -65,6 +68,8 @@ class Content:
     answer: Table
     #: Why the answer's model is recommended.
     reason: str
+    #: The history's average default rate for a year, from which a wrong unit is seen at once.
+    average: str
     #: How its VaR would have fared in the past.
     track_record: str
     #: What was not used, or may be misread. Unlike the `warnings`, they stand at the top.
@@ -93,7 +98,13 @@ class Content:
         if analysis.provision is not None:
             headline["Provision"] = brief(analysis.provision.ecl.total)
         found = findings(analysis, _level_text(analysis))
-        sections = [*_stress(analysis), *_provision(analysis), _risk(analysis), _trust(analysis, found)]
+        sections = [
+            *_stress(analysis),
+            *_provision(analysis),
+            _risk(analysis),
+            _trust(analysis, found),
+            *_reading(analysis),
+        ]
         dominant = [f"{answer.model}: {warning}" for warning in answer.fit.warnings(DominantPeriodWarning)]
         dominant = [text.split(" If it")[0] + " See whether to leave it out with --exclude." for text in dominant]
         return cls(
@@ -101,11 +112,12 @@ class Content:
             headline,
             Table.of_money(f"{title} ({answer.fit.name or answer.model})", table),
             answer.reason,
+            _average(analysis),
             track_record.of_answer(analysis.track_record, _level_text(analysis)),
-            list(dict.fromkeys([*remarks.cautions, *dominant])),
+            list(dict.fromkeys(map(for_command, [*remarks.cautions, *dominant]))),
             sections,
             found,
-            list(dict.fromkeys([*analysis.warnings, *remarks.notes])),
+            list(dict.fromkeys(map(for_command, [*analysis.warnings, *remarks.notes]))),
             [f"{name} is skipped: {reason}" for name, reason in analysis.skipped.items()],
             _record(analysis),
         )
@@ -125,6 +137,21 @@ def _measure_names(analysis: Analysis) -> dict[str, str]:
 
 def _span(periods: pandas.Index) -> str:
     return str(periods[0]) if len(periods) == 1 else f"{periods[0]} to {periods[-1]}"
+
+
+def _average(analysis: Analysis) -> str:
+    unit = "a year" if per_year(analysis.periods) else "a period"
+    rate = percent(yearly_average(analysis.inputs.history))
+    return f"As it was read, the history's default rate averages {rate} {unit} over {_span(analysis.periods)}."
+
+
+def _reading(analysis: Analysis) -> list[Section]:
+    """Return the section on how the files were read, or none if there are no files."""
+    remarks = analysis.inputs.remarks
+    tables = [Table("Each file's columns", reading.as_table(remarks))]
+    return (
+        [Section("reading", "How the files were read", [], tables, reading.guesses(remarks))] if remarks.files else []
+    )
 
 
 def _stress(analysis: Analysis) -> list[Section]:
@@ -250,7 +277,9 @@ def _trust(analysis: Analysis, found: list[str]) -> Section:
         "are shown only for models of the same observations. A backtest forecasts each period by the model refitted "
         "on earlier data alone; a higher log score is better, and a lower CRPS."
     ]
-    notes += [f"{name}: {test.warnings_note}" for name, test in analysis.backtests.items() if test.warnings_note]
+    notes += [
+        for_command(f"{name}: {test.warnings_note}") for name, test in analysis.backtests.items() if test.warnings_note
+    ]
     return Section("trust", "Whether to trust it", lead, tables, notes)
 
 

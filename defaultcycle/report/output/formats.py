@@ -14,10 +14,12 @@ from defaultcycle._version import __version__
 from defaultcycle.loss.mixing import mixture
 from defaultcycle.report.analysis.answers import measures
 from defaultcycle.report.analysis.steps import Analysis
-from defaultcycle.report.output import track_record
+from defaultcycle.report.inputs.rates import yearly_average
+from defaultcycle.report.output import reading, track_record
 from defaultcycle.report.output.content import Content, Section
 from defaultcycle.report.output.page import as_html
 from defaultcycle.report.output.workbook import as_workbook
+from defaultcycle.report.remedies import for_command
 from defaultcycle.tables.summary import Summary, inert
 
 #: The record of the text report is wrapped at so many characters, to suit a wide terminal.
@@ -26,7 +28,7 @@ _TEXT_WIDTH = 100
 
 def _answer(content: Content, *more: str) -> Summary:
     warnings = (f"Warning: {text}" for text in content.cautions)
-    return Summary([content.answer.block], [content.reason, content.track_record, *warnings, *more])
+    return Summary([content.answer.block], [content.average, content.reason, content.track_record, *warnings, *more])
 
 
 def _section(section: Section) -> Summary:
@@ -102,6 +104,8 @@ def as_json(content: Content, analysis: Analysis) -> str:
         "version": __version__,
         "command": analysis.options.command,
         "inputs": analysis.inputs.sources,
+        "reading": reading.as_values(analysis.inputs.remarks),
+        "average_default_rate": yearly_average(analysis.inputs.history),
         "level": level,
         "period": str(analysis.periods[-1] + 1),
         "answer": {
@@ -128,7 +132,8 @@ def as_json(content: Content, analysis: Analysis) -> str:
         },
         "findings": content.findings,
         "skipped": analysis.skipped,
-        "warnings": list(dict.fromkeys([*content.cautions, *analysis.warnings, *content.warnings])),
+        "warnings": list(dict.fromkeys([*content.cautions, *map(for_command, analysis.warnings), *content.warnings])),
+        "cautions": [reading.typed(warning) for warning in analysis.inputs.remarks.warnings],
     }
     return json.dumps(_plain(document), indent=2, allow_nan=False) + "\n"
 

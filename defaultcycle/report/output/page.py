@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -22,6 +23,8 @@ _CAPTIONS = {
 
 #: A figure's width and height in inches, so that two stand in a row.
 _FIGURE = (5.8, 3.6)
+#: Characters that XML cannot hold, and with which a browser would show no figure at all.
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 #: The labels of more bars than this would overlap at that height.
 _BARS = 10
 
@@ -43,7 +46,10 @@ def check_libraries() -> None:
 def _picture(draw: Callable[..., Any]) -> str:
     """Draw a figure as an SVG data URL. A fixed salt and no metadata make it the same in every run."""
     figure = require("matplotlib.figure", "The HTML report").Figure(_FIGURE, layout="constrained")
-    fixed_ids = require("matplotlib", "The HTML report").rc_context({"svg.hashsalt": "defaultcycle"})
+    # Text stays text, so that the browser draws labels in scripts that matplotlib's font lacks.
+    fixed_ids = require("matplotlib", "The HTML report").rc_context(
+        {"svg.hashsalt": "defaultcycle", "svg.fonttype": "none"}
+    )
     out = io.BytesIO()
     with fixed_ids, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -51,7 +57,13 @@ def _picture(draw: Callable[..., Any]) -> str:
         figure.get_layout_engine().execute(figure)
         figure.set_layout_engine(None)  # Saving would lay it out twice more.
         figure.savefig(out, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
-    return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()
+    # A comment before each label is how matplotlib marks its text when it draws outlines, and it stays searchable so.
+    svg = re.sub(
+        r"<text[^>]*>([^<]*)</text>",
+        lambda text: f"<!-- {text[1].replace('--', '- -')} -->{text[0]}",
+        out.getvalue().decode(),
+    )
+    return "data:image/svg+xml;base64," + base64.b64encode(_NOT_XML.sub(" ", svg).encode()).decode()
 
 
 def _drawings(analysis: Analysis) -> Iterator[_Drawing]:

@@ -15,7 +15,9 @@ from defaultcycle.report.output.content import Content, Table
 
 #: A sheet holds 2^20 rows. A longer portfolio goes on in further sheets.
 _LOANS_A_SHEET = 1_000_000
-#: Characters that a workbook cannot hold.
+#: What XML cannot hold, and the underscore that starts text like a workbook's own escape, _x0041_.
+_ESCAPED = re.compile(r"[\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+#: Control characters, which become spaces.
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 #: Excel's number format for amounts of money.
 _MONEY = "#,##0.00"
@@ -25,6 +27,10 @@ _SHARE = "0.00%"
 _LABEL_WIDTH = 36
 #: The width of the other columns in characters, which holds trillions with their separators and cents.
 _NUMBER_WIDTH = 20
+
+
+def _escaped(text: str) -> str:
+    return _ESCAPED.sub(lambda found: f"_x{ord(found[0]):04X}_", _CONTROL.sub(" ", text))
 
 
 class _Sheet:
@@ -39,7 +45,7 @@ class _Sheet:
         number = isinstance(value, Real) and not isinstance(value, bool)
         if pandas.isna(value) or (number and not np.isfinite(value)):
             return None
-        cell = self._library.cell.WriteOnlyCell(self._sheet, value if number else _CONTROL.sub(" ", str(value)))
+        cell = self._library.cell.WriteOnlyCell(self._sheet, value if number else _escaped(str(value)))
         if not number:
             cell.data_type = "s"  # Else text that starts with "=" would be a formula.
         elif style is not None:
@@ -86,7 +92,9 @@ def as_workbook(content: Content, analysis: Analysis) -> bytes:
     workbook, out = require("openpyxl", "A workbook").Workbook(write_only=True), io.BytesIO()
     sheet = _Sheet(workbook, "Answer")
     sheet.table(content.answer)
-    sheet.lines([content.reason, content.track_record, *(f"Warning: {text}" for text in content.cautions)])
+    sheet.lines(
+        [content.average, content.reason, content.track_record, *(f"Warning: {text}" for text in content.cautions)]
+    )
     for section in content.sections:
         sheet = _Sheet(workbook, section.key.capitalize())
         sheet.lines(section.lead)
