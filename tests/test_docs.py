@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 import defaultcycle as dc
-from defaultcycle.tables.schema import ROLES, reference_table
 from defaultcycle.cli import _parser, main
+from defaultcycle.tables.schema import ROLES, reference_table
 
 mpl.use("Agg")
 ROOT = Path(__file__).parents[1]

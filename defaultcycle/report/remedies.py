@@ -11,7 +11,7 @@ _OWN = (
 #: The file reader names both, as in "pass decimal='.' or ',' (--decimal)".
 _BOTH = re.compile(r"\b[a-z]+=(?:True or False|'\.' or ','| or [a-z]+=)? \((--[^)]*)\)")
 _KEYWORD = re.compile(
-    rf"(?<!--column )(?<!--where )(?<!--scenario )(?<!has )(?<![\w'\"-])({_OWN})=|\bdc\.\w|Series\.\w|\bcategorical\b"
+    rf"(?<!--column )(?<!--where )(?<!--scenario )(?<!has )(?<![\w'\"-])({_OWN})=|\bdc\.\w|\(\)|Series\.\w|\bcategorical\b"
 )
 _CLAUSE = re.compile(r"(?<=[.;]) (?=\S)")
 
@@ -20,6 +20,7 @@ def for_command(message: str) -> str:
     """Return a message whose remedies a user of the command can follow."""
     message = _BOTH.sub(r"\1", message)
     message = re.sub(rf"(?<![\w'\"-])({'|'.join(_FLAGS)})=(?=[\s.,;]|$)", lambda keyword: _FLAGS[keyword[1]], message)
+    message = re.sub(r"\bexclude=\[([^]]*)\]", lambda periods: "--exclude " + re.sub("[',]", "", periods[1]), message)
     first, *others = _CLAUSE.split(message)
     kept = [first]
     for clause in others:

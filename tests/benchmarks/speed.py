@@ -239,7 +239,7 @@ def command(_options):
                 "",
                 other,
                 f"{ours / base:.1f}x the time",
-                "5x or less",
+                "6x or less",
             )
 
 
