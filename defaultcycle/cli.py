@@ -62,6 +62,16 @@ def _parser() -> argparse.ArgumentParser:
         help="of ours that are in percent",
     )
 
+    month_end = report.add_argument_group("the provision").add_argument
+    month_end("--as-of", metavar="DATE", help="the reporting date (default: the portfolio's, or the history's end)")
+    month_end(
+        "--stage-ratio", metavar="R", type=float, help="stage 2 if the PD is R times the portfolio's origination_pd"
+    )
+    month_end("--stage-floor", metavar="PD", type=float, help="and higher by this fraction (default: 0)")
+    month_end("--low-risk", metavar="PD", type=float, help="unless the twelve-month PD is below this fraction")
+    month_end("--previous", metavar="FILE", help="the last provision, from which the movement is shown")
+    month_end("--save-provision", metavar="FILE", help="write the provision, as next month's --previous")
+
     reading = report.add_argument_group("for files that can be read two ways").add_argument
     reading("--sheet", metavar="NAME", action="append", default=[], help="of a workbook; may be repeated")
     reading("--header", metavar="LINE", type=int, help="the line of the column names")

@@ -249,6 +249,25 @@ def scenario_losses(ax: Any, losses: pandas.DataFrame, forecast: int) -> Any:
     return _legend(ax)
 
 
+def waterfall(ax: Any, title: str, amounts: pandas.Series) -> Any:
+    """The first and the last amount as bars from 0, and each one between as a step from the sum before it."""
+    ax = _axes(ax, title)
+    values, x = amounts.to_numpy(), np.arange(len(amounts))
+    reached = np.cumsum(values[:-1])
+    colours = [BLUE, *(RED if value > 0 else _SERIES[2] for value in values[1:-1]), BLUE]
+    bottom = np.array([0, *reached[:-1], 0])
+    ax.bar(x, values, bottom=bottom, color=colours, width=0.6)
+    ax.hlines(reached, x[:-1] + 0.3, x[1:] - 0.3, color=GREY, linewidth=0.8)
+    for at, value, top in zip(x, values, bottom + np.maximum(values, 0)):
+        text = "+" * int(0 < at < x[-1] and value > 0) + brief(value)
+        ax.annotate(text, (at, top), (0, 3), textcoords="offset points", ha="center", fontsize="small")
+    ax.set_xticks(x, amounts.index, fontsize="small")
+    ax.set_ylim(0, 1.12 * max(reached.max(), values[-1]) or 1)
+    ax.grid(axis="x", visible=False)
+    _money(ax.yaxis)
+    return ax.figure
+
+
 def residual_panels(figure: Any, residuals: pandas.Series, correlations: Array) -> Any:
     """Four views of residuals that should be independent and standard normal, on `figure` or on a new one."""
     if figure is None:

@@ -203,7 +203,7 @@ def provision(loan, hazards, usual, m, reversion):
         if loan.amortisation == "annuity" and i > 0:
             left = (1 - (1 + i) ** (t - 1 - n)) / (1 - (1 + i) ** -n)
         ead = (loan.exposure * left + loan.undrawn * loan.ccf) * (1 - loan.prepayment) ** ((t - 1) / m)
-        losses.append(min(n - t + 1, 1) * alive * hazard * loan.lgd * ead / (1 + i) ** t)
+        losses.append(min(n - t + 1, 1) * alive * hazard * loan.lgd * ead / (1 + i) ** min(t, n))
         alive *= 1 - hazard
     return sum(losses[:m]), sum(losses)
 

@@ -16,6 +16,8 @@ from defaultcycle.tables.periods import as_periods
 from defaultcycle.tables.spellings import as_text, by_name, looks_like_date, spelt, unambiguous, unpacked
 
 _TIME_OF_DAY = re.compile(r"[ T](?!0?0:00(:00)?$)\d\d?:\d\d")
+#: What systems write for a date that never comes.
+_NEVER = re.compile(r"[29]999[-/.]?\d\d[-/.]?\d\d( .*)?|\d\d?[-/.]\d\d?[-/.][29]999")
 #: How many of a column's first cells show what kind of column it is.
 _FIRST_CELLS = 200
 #: No smaller number is a year or a date.
@@ -109,15 +111,17 @@ def as_dates(column: Column) -> Array | None:
         return None
     codes, distinct = pandas.factorize(values)
     texts = [_as_text(value) for value in distinct]
-    absent = np.array([text.lower() in MISSING for text in texts], dtype=bool)
+    never = np.array([bool(_NEVER.fullmatch(text)) for text in texts], dtype=bool)
+    absent = np.array([text.lower() in MISSING for text in texts], dtype=bool) | never
     dated = np.array([looks_like_date(unpacked(text)) for text in texts], dtype=bool)
-    if not dated.any():
+    if not (dated | never).any():
         return None
     column.refuse(np.append(~dated & ~absent, False)[codes], "other rows hold dates; write them all as dates")
     remedy = "Write the year first, as in 2026-06-01; read_table and the command also take dayfirst (--dayfirst)."
     days = np.full(len(texts), "NaT", dtype="datetime64[D]")
-    spellings = unambiguous([text for text in texts if text.lower() not in MISSING], column.name, remedy=remedy)
+    spellings = unambiguous([text for text, idle in zip(texts, absent) if not idle], column.name, remedy=remedy)
     days[~absent] = [_last_day(text) for text in spellings]
+    days[never] = "9999-12-31"
     column.refuse(np.append(np.isnat(days) & ~absent, False)[codes], "it is not a date; correct it")
     return np.asarray(np.append(days, np.datetime64("NaT", "D"))[codes].reshape(shape))
 

@@ -74,9 +74,13 @@ class Book:
         # A copy, so that results computed later do not change when the caller edits the table.
         frame = pandas.DataFrame({"exposure": np.ones(rows)}) if isinstance(portfolio, Integral) else portfolio
         frame = with_standard_names(frame, BOOK, _WHERE)
+        is_exposed = _is_exposed(frame)
         exposure, lgd, lgd_sd, count = (
-            np.full(rows, values[0]) if len(values) < rows else values
-            for values in (_numbers(frame, name) for name in ("exposure", "lgd", "lgd_sd", "count"))
+            np.broadcast_to(values, rows) if len(values) < rows else values
+            for values in (
+                _numbers(frame, name, is_exposed if "lgd" in name else True)
+                for name in ("exposure", "lgd", "lgd_sd", "count")
+            )
         )
         if "lgd_sd" in frame.columns:
             too_wide = (lgd_sd > 0) & (lgd_sd**2 >= lgd * (1 - lgd))
@@ -201,6 +205,15 @@ class Book:
 
 def _numbers(frame: pandas.DataFrame, name: str, matters: Array | bool = True) -> Array:
     return checked(given_or_default(frame, BOOK[name], _WHERE), BOOK[name], matters)
+
+
+def _is_exposed(frame: pandas.DataFrame) -> Array:
+    """Flag the rows that have an exposure or a commitment. The others may have a blank LGD."""
+    undrawn = given_or_default(frame, BOOK["undrawn"], _WHERE).values
+    return np.asarray(
+        (_numbers(frame, "exposure") > 0)
+        | (pandas.notna(undrawn) & (pandas.Series(undrawn) != 0).to_numpy(bool, na_value=False))
+    )
 
 
 def _check_labels(frame: pandas.DataFrame) -> None:

@@ -162,6 +162,10 @@ class Law(ABC):
         """Yield what `simulate` does, but for loans that are as `loans` says at every step, as in a history's rows."""
         return self.simulate(loans, draw, normals)
 
+    def long_run_hazards(self, loans: Loans, steps: int, hazards: Array) -> Array:
+        """Return what the loans' `hazards` revert to, in an array that broadcasts to (steps, groups)."""
+        return self.long_run.hazards(loans, steps)
+
     # The general route
 
     @property

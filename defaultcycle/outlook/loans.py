@@ -63,6 +63,20 @@ class Regressors:
         """The name of the column that says which cycle a loan follows, or None if there is one cycle."""
         return None
 
+    @property
+    def age_column(self) -> str | None:
+        """The name of the column of ages, if loans get older."""
+        return None
+
+    @property
+    def held_ages(self) -> list[str]:
+        """The names of the regressors that look like an age, but are held constant."""
+        return []
+
+    def aged(self, rows: pandas.DataFrame, steps: int) -> tuple[pandas.DataFrame, Array]:
+        """Return the rows at each age that they reach, and each one's position there, with shape (steps, rows)."""
+        return rows, np.arange(len(rows))[None]
+
     def segment(self, rows: pandas.DataFrame) -> Array:
         """Return the number of the cycle that each row follows."""
         return np.zeros(len(rows), dtype=np.int64)

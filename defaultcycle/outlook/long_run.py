@@ -94,7 +94,10 @@ class LongRun:
         """Return the long-run PD for one period, in an array that broadcasts to (steps, groups)."""
         if loans.pd is not None and not self.migrates:
             return per_period(loans.pd, loans.pd_periods)[None]
-        return self._model_hazards(loans, steps)
+        if self.regressors.age_column is None:
+            return self._model_hazards(loans, steps)
+        rows, position = self.regressors.aged(loans.rows, steps)
+        return np.asarray(self._model_hazards(Loans(rows), 1)[0, position])
 
     def hazards_by_draw(self, loans: Loans, draws: Array, steps: int, next_pds: Array) -> Array:
         """Return `hazards` with their sampling error, in an array that broadcasts to (draws, steps, groups).
@@ -103,7 +106,12 @@ class LongRun:
         """
         if loans.pd is not None and not self.migrates:
             return self.hazards(loans, steps)[None]
-        return self._sampled_hazards(loans, draws, steps, next_pds)
+        if self.regressors.age_column is None:
+            return self._sampled_hazards(loans, draws, steps, next_pds)
+        now = replace(loans, rows=self.regressors.aged(loans.rows, 1)[0])
+        by_age = self.hazards(loans, steps)  # Every draw takes its shape from the estimates.
+        shape = by_age / np.maximum(by_age[0], np.finfo(float).tiny)
+        return np.asarray(np.minimum(self._sampled_hazards(now, draws, 1, next_pds) * shape, 1))
 
     def stationary_hazards(self, loans: Loans, draws: Array, steps: int) -> Array:
         """Return each draw's stationary PD at the mean regressors, with shape (draws, 1, groups); NaN if it has none.

@@ -7,7 +7,6 @@ probability. This module reads the user's arguments, and leaves the calculations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,15 +14,17 @@ import pandas
 
 from defaultcycle import plots
 from defaultcycle._typing import Array, PerRow
-from defaultcycle.errors import DataError, GuessWarning, warn
+from defaultcycle.errors import DataError, GuessWarning, PlausibilityWarning, warn
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.portfolio import Book, Portfolio
 from defaultcycle.outlook.forecast import Forecast
 from defaultcycle.outlook.law import Law, Part, checked_steps
 from defaultcycle.outlook.losses import portfolio_losses
 from defaultcycle.outlook.processes.given_paths import GivenPaths, PathsLongRun, read_weights, sharing_a_long_run
-from defaultcycle.outlook.provision.calculation import Calculation
+from defaultcycle.outlook.provision.calculation import Calculation, Risks
+from defaultcycle.outlook.provision.clock import Clock, Snapshot, read_date
 from defaultcycle.outlook.provision.result import ExpectedCreditLoss
+from defaultcycle.outlook.provision.staging import StagingPolicy, stages_of
 from defaultcycle.outlook.provision.terms import Terms, unread_terms, warn_of_short_maturities
 from defaultcycle.outlook.term_structure import pd_curves, term_structure_rows
 from defaultcycle.tables.columns import choice, whole_number
@@ -216,6 +217,7 @@ class Outlook:
         laws, weights = self.laws
         frame = term_structure_rows(portfolio, laws)
         self._warn_of_guessed_long_run(pd is not None)
+        self._warn_of_held_ages(frame, pd, len(self.periods))
         curves = pd_curves(laws, weights, frame, pd, pd_periods, kind)
         return pandas.DataFrame(curves, index=self.periods, columns=frame.index, copy=False)
 
@@ -241,8 +243,10 @@ class Outlook:
         LossDistribution
             Of the undiscounted loss, in the money of ``exposure``.
         """
-        book = Book.read(portfolio)
+        snapshot = Snapshot.of(portfolio)
+        book, pd = Book.read(snapshot.portfolio), snapshot.option("pd", pd)
         self._warn_of_guessed_long_run(pd is not None)
+        self._warn_of_held_ages(book.frame, pd, len(self.periods))
         warn_of_short_maturities(book, self.periods)
         for warning in unread_terms(book, self._in_default(book, pd)):
             warn(warning)
@@ -257,6 +261,7 @@ class Outlook:
         pd_periods: int = 1,
         standard: str = "ifrs9",
         reversion: int | None = None,
+        as_of: Any = None,
     ) -> ExpectedCreditLoss:
         """Give the provision: the sum over periods t of marginal PD[t] x lgd x EAD[t] / (1 + i)^t, loan by loan.
 
@@ -264,8 +269,8 @@ class Outlook:
         ----------
         portfolio : DataFrame
             As for `loss_distribution`, with ``maturity``: years to run, or a date. It may have ``stage`` (1, 2 or 3),
-            ``eir`` and ``prepayment`` (annual rates), ``amortisation`` (bullet, linear or annuity), ``undrawn`` and
-            ``ccf``. The summary names the default that was used for each that is missing.
+            ``eir`` and ``prepayment`` (annual rates), ``amortisation`` (bullet, linear or annuity), ``undrawn``,
+            ``ccf``, ``cancellable`` and ``days_past_due``. The summary says what was taken for any that is missing.
         pd : str, float or array, optional
             Each loan's own long-run PD, or the column that holds it. It moves with the cycle, and counts as known.
             A PD of 1 is a loan in default already. By default, loans have the model's PDs.
@@ -276,6 +281,9 @@ class Outlook:
         reversion : int, optional
             The periods after the outlook's last in which PDs return, in a straight line, to the long run. By default
             those of one year.
+        as_of : date, optional
+            The reporting date, at the end of which the clock starts. By default the portfolio's ``reporting_date``,
+            and else the outlook's start. Of a tape with several dates, the latest by then is used.
 
         Returns
         -------
@@ -290,20 +298,76 @@ class Outlook:
         5984.0
         """
         standard = choice("standard", str(standard).lower().replace(" ", ""), ("ifrs9", "cecl"))
-        terms = Terms.read(portfolio, self.periods, partial(self._in_default, pd=pd))
-        reversion = terms.per_year if reversion is None else whole_number("reversion", reversion, 0)
+        day = read_date("as_of", as_of)
+        snapshot = Snapshot.of(portfolio, day)
+        book, calculation = self._calculation(snapshot, day, pd, pd_periods, standard == "cecl", reversion)
+        self._warn_of_guessed_long_run(pd is not None or calculation.counted_steps > len(self.periods))
+        return ExpectedCreditLoss(book, calculation)
+
+    def stages(
+        self,
+        portfolio: Portfolio,
+        *,
+        origination: PerRow,
+        ratio: float,
+        floor: float = 0,
+        low_risk: float | None = None,
+        pd: PerRow = None,
+        pd_periods: int = 1,
+        as_of: Any = None,
+    ) -> pandas.DataFrame:
+        """Give each loan's stage under IFRS 9, and the reason. A ``stage`` that the portfolio has is never improved.
+
+        Parameters
+        ----------
+        portfolio : DataFrame
+            As for `expected_credit_loss`. Over 30 ``days_past_due`` is stage 2, and over 90 is stage 3.
+        origination : str, float or array
+            The yearly PD over the loan's remaining life, as expected at origination; or the column that holds it.
+        ratio, floor : float
+            A loan is in stage 2 if that PD is now at least `ratio` times as high, and higher by `floor`.
+        low_risk : float, optional
+            A loan whose twelve-month PD is below this is exempt from that test.
+        pd, pd_periods, as_of
+            As for `expected_credit_loss`.
+
+        Returns
+        -------
+        DataFrame
+            ``stage`` and ``reason``, on the portfolio's index.
+        """
+        policy, day = StagingPolicy.read(ratio, floor, low_risk), read_date("as_of", as_of)
+        snapshot = Snapshot.of(portfolio, day)
+        book, calculation = self._calculation(snapshot, day, pd, pd_periods, False, None)
+        self._warn_of_guessed_long_run(pd is not None or calculation.steps > len(self.periods))
+        return stages_of(
+            book, calculation, book.option("origination", snapshot.option("origination", origination)), policy
+        )
+
+    def _calculation(
+        self, snapshot: Snapshot, as_of: Any, pd: PerRow, pd_periods: int, cecl: bool, reversion: int | None
+    ) -> tuple[Book, Calculation]:
+        """Read a portfolio and the options of a provision."""
+        book, pd = Book.read(snapshot.portfolio), snapshot.option("pd", pd)
+        clock = Clock.of(self.periods, as_of, snapshot.day)
+        reversion = clock.per_year if reversion is None else whole_number("reversion", reversion, 0)
         if reversion > 0:
             checked_steps(reversion, "reversion")
-        calculation = Calculation(
-            parts=self.parts,
-            terms=terms,
-            pd=None if pd is None else terms.book.option("pd", pd),
-            pd_periods=checked_steps(pd_periods, "pd_periods"),
-            cecl=standard == "cecl",
-            reversion=reversion,
+        risks = Risks(
+            book.frame, None if pd is None else book.option("pd", pd), checked_steps(pd_periods, "pd_periods")
         )
-        self._warn_of_guessed_long_run(pd is not None or calculation.counted_steps > len(self.periods))
-        return ExpectedCreditLoss(calculation)
+        calculation = Calculation(
+            self.parts, Terms.read(book, clock, self._in_default(book, pd), cecl), risks, reversion
+        )
+        self._warn_of_held_ages(book.frame, pd, calculation.steps)
+        return book, calculation
+
+    def _warn_of_held_ages(self, frame: pandas.DataFrame, pd: PerRow, steps: int) -> None:
+        """Warn of a regressor that looks like an age, and that stays the same over several `steps`."""
+        held = {name for law in self.laws[0] for name in law.regressors.held_ages if name in frame.columns}
+        for name in sorted(held) if pd is None and steps > 1 else ():
+            message = f"{name!r} looks like an age, but is held constant. For loans to age, fit with age={name!r}."
+            warn(PlausibilityWarning(message, check="age"))
 
     def _in_default(self, book: Book, pd: PerRow) -> Array:
         """Return which rows have a rating of default under any of the laws, or an own PD of 1."""

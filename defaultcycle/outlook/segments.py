@@ -26,6 +26,17 @@ class Segments(Regressors):
     def segment_column(self) -> str:
         return self.name
 
+    @property
+    def age_column(self) -> str | None:
+        return self.inner.age_column
+
+    @property
+    def held_ages(self) -> list[str]:
+        return self.inner.held_ages
+
+    def aged(self, rows: pandas.DataFrame, steps: int) -> tuple[pandas.DataFrame, Array]:
+        return self.inner.aged(rows, steps)
+
     def segment(self, rows: pandas.DataFrame) -> Array:
         """Return each row's position among the `labels`. A label that the fit has no cycle for is refused."""
         given = column(rows, self.name, "the portfolio, which needs it to choose each loan's cycle")

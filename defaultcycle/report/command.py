@@ -8,7 +8,7 @@ from pathlib import Path
 
 from defaultcycle.errors import DataError, require
 from defaultcycle.report.analysis.steps import Analysis
-from defaultcycle.report.options import FILES, Options
+from defaultcycle.report.options import FILES, MONTH_END, Options
 from defaultcycle.report.output import page
 from defaultcycle.report.output.content import Content
 from defaultcycle.report.output.formats import FORMATS, as_brief, as_text
@@ -69,6 +69,7 @@ def _options(given: argparse.Namespace, arguments: Sequence[str]) -> Options:
         rate_horizon=given.rate_horizon,
         default_rating=given.default_rating,
         sheets=given.sheet,
+        month_end={name: value for name in MONTH_END if (value := getattr(given, name)) is not None},
         where=_pairs("--where", given.where, "COLUMN=VALUE, such as location=USA"),
         columns={ours: snake_case(yours[-1]) for ours, yours in columns.items()},
         percent=given.percent,
@@ -80,13 +81,22 @@ def _options(given: argparse.Namespace, arguments: Sequence[str]) -> Options:
 def _check_outputs(outputs: list[Path], options: Options) -> None:
     """Refuse outputs that cannot be written or would overwrite an input, before the long work starts."""
     inputs = [Path(file).expanduser() for file in [*options.files.values(), *options.scenarios.values()]]
+    inputs += [Path(options.month_end["previous"]).expanduser()] if "previous" in options.month_end else []
+
+    def check(flag: str, path: Path) -> None:
+        if not path.parent.is_dir():
+            raise DataError(f"{flag} {path}: there is no folder {path.parent}.")
+        if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
+            raise DataError(f"{flag} {path} is one of the inputs; choose another name.")
+
+    if (saved := options.month_end.get("save_provision")) is not None:
+        check("--save-provision", Path(saved).expanduser())
+        if Path(saved).expanduser().resolve() in map(Path.resolve, outputs):
+            raise DataError(f"--save-provision {saved} is also an --output; choose another name.")
     for path in outputs:
         if path.suffix.lower() not in FORMATS:
             raise DataError(f"--output {path} must end in one of {listing(FORMATS)}.")
-        if not path.parent.is_dir():
-            raise DataError(f"--output {path}: there is no folder {path.parent}.")
-        if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
-            raise DataError(f"--output {path} is one of the inputs; choose another name.")
+        check("--output", path)
         if path.suffix.lower() == ".html":
             page.check_libraries()
         if path.suffix.lower() == ".xlsx":
@@ -99,9 +109,11 @@ def run(given: argparse.Namespace, arguments: Sequence[str]) -> str:
     _check_outputs(outputs, options)
     analysis = Analysis.run(options)
     content = Content.of(analysis)
+    documents = {path: FORMATS[path.suffix.lower()](content, analysis) for path in outputs}
+    if analysis.provision is not None and "save_provision" in options.month_end:
+        analysis.provision.ecl.save(options.month_end["save_provision"])
     if not outputs:
         return as_text(content, analysis)
-    documents = {path: FORMATS[path.suffix.lower()](content, analysis) for path in outputs}
     for path, document in documents.items():
         write_atomically(path, document if isinstance(document, bytes) else document.encode(errors="replace"))
     return f"{as_brief(content, analysis)}\n\nWrote {', '.join(map(str, outputs))}\n"

@@ -9,6 +9,7 @@ FILES = {
     "macro": "a period column and numeric series; spread and recession feed the recession probit",
     "migrations": "rating histories (id, date, rating), or counts (period, rating_from, rating_to, count)",
 }
+MONTH_END = ("as_of", "stage_ratio", "stage_floor", "low_risk", "previous", "save_provision")
 SUFFIXES = (".html", ".xlsx", ".json", ".csv", ".tex")
 EXAMPLES = ("banks", "lending", "ratings")
 #: ProbitAR's options under each name that ``--model`` takes, the paper's first.
@@ -45,3 +46,5 @@ class Options:
     sheets: list[str] = field(default_factory=list)
     rate_horizon: str | None = None
     default_rating: str | None = None
+    #: The flags of the provision that were given, by name.
+    month_end: dict[str, Any] = field(default_factory=dict)

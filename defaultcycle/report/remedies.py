@@ -11,7 +11,8 @@ _OWN = (
 #: The file reader names both, as in "pass decimal='.' or ',' (--decimal)".
 _BOTH = re.compile(r"\b[a-z]+=(?:True or False|'\.' or ','| or [a-z]+=)? \((--[^)]*)\)")
 _KEYWORD = re.compile(
-    rf"(?<!--column )(?<!--where )(?<!--scenario )(?<!has )(?<![\w'\"-])({_OWN})=|\bdc\.\w|\(\)|Series\.\w|\bcategorical\b"
+    rf"(?<!--column )(?<!--where )(?<!--scenario )(?<!has )(?<![\w'\"-])({_OWN})="
+    r"|\bdc\.\w|\(\)|Series\.\w|\bcategorical\b"
 )
 _CLAUSE = re.compile(r"(?<=[.;]) (?=\S)")
 

@@ -14,6 +14,8 @@ from defaultcycle.tables.schema import Field
 
 #: No smaller number is a year or a date.
 _FIRST_YEAR = 1900
+#: From version 3 on, pandas keeps a shallow copy apart from later changes, which saves a large tape's memory.
+_COPIES_ON_WRITE = int(pandas.__version__.split(".")[0]) >= 3
 
 
 def with_standard_names(frame: pandas.DataFrame, fields: Mapping[str, Field], where: str) -> pandas.DataFrame:
@@ -33,7 +35,7 @@ def with_standard_names(frame: pandas.DataFrame, fields: Mapping[str, Field], wh
             given = pandas.Series(typed_column(frame, found[0], where))
             added[field.name] = in_our_units(given, field, units_in(str(found[0]), field.kind)).array
     check_money_units({name: str(taken[name]) for name in taken if fields[name].kind == "money"}, where)
-    return frame.assign(**added) if added else frame.copy()
+    return frame.assign(**added) if added else frame.copy(deep=not _COPIES_ON_WRITE)
 
 
 def in_our_units(given: pandas.Series, field: Field, units: Mapping[str, Unit]) -> pandas.Series:

@@ -81,6 +81,22 @@ PROVISION = _by_name(
         1.0,
         "commitments are drawn in full at default",
     ),
+    Field(
+        "cancellable",
+        "flag",
+        "Under CECL, such a commitment gets no allowance",
+        ("unconditionally_cancellable", "cancelable"),
+        0.0,
+    ),
+    Field(
+        "days_past_due",
+        "days",
+        "Over 30 is at least stage 2, and over 90 stage 3",
+        ("dpd", "days_overdue", "days_in_arrears"),
+        0.0,
+        "no loan is past due",
+    ),
+    Field("reporting_date", "date", "Starts the clock", ("as_of_date", "as_of", "report_date", "snapshot_date")),
 )
 #: What the library reads of a portfolio by name. Its PDs and labels are named by arguments and by formulas.
 BOOK = (
@@ -97,6 +113,12 @@ ROLES = {
     "portfolio": _by_name(
         *(field for field in BOOK.values() if field.name != "coupon"),
         Field("pd", "fraction", "The long-run PD", ("probability_of_default",), without="PDs come from the history"),
+        Field(
+            "origination_pd",
+            "fraction",
+            "For staging: the yearly PD over the remaining life, as first expected",
+            ("pd_at_origination", "pd_origination"),
+        ),
         _RATING,
         _SEGMENT,
         _SECTOR,

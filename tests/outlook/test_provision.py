@@ -69,8 +69,9 @@ def test_against_a_plain_loop(freq, per_year, reversion, standard):
 def test_interpolated_curves_keep_their_stated_error(monkeypatch):
     book = oracles.loan_tape(3000)
     exact = EXAMPLE.expected_credit_loss(book, pd="pd", pd_periods=4).table
-    monkeypatch.setattr(lifetime, "_MOST_TABLE_ENTRIES", 2**14)
-    assert_allclose(EXAMPLE.expected_credit_loss(book, pd="pd", pd_periods=4).table, exact, rtol=3e-5)
+    monkeypatch.setattr(lifetime, "_MOST_TABLE_ENTRIES", 2**16)
+    monkeypatch.setattr(lifetime, "_MOST_EXACT_PDS", 100)
+    assert_allclose(EXAMPLE.expected_credit_loss(book, pd="pd", pd_periods=4).table, exact, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +127,7 @@ def test_spellings_dates_and_defaults():
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("stage", 4), ("eir", 6), ("maturity", 360), ("maturity", "2020-01-31"), ("amortisation", "balloon"), ("ccf", 75)],
+    [("stage", 4), ("eir", 6), ("maturity", 360), ("amortisation", "balloon"), ("ccf", 75)],
 )
 def test_bad_input_names_the_column_and_the_loan(name, value):
     with pytest.raises(dc.DataError, match=f"Column '{name}' is .* in row L1"):

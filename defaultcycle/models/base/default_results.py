@@ -122,7 +122,9 @@ class DefaultResults(DiagnosedResults):
         return self.origin if isinstance(self.origin, type(self)) else self
 
     def _scenario(self, steps: int, exog: Any, start: Beginning, **options: Any) -> Scenario:
-        return Scenario(self.sample, self._fitted.sample, steps, exog, start, **options)
+        return Scenario(
+            self.sample, self._fitted.sample, steps, exog, start, age=self.model.settings.get("age"), **options
+        )
 
     def get_forecast(self, steps: int = 1, exog: Any = None, **options: Any) -> Forecast:
         """The law of the default rate in the next periods.

@@ -17,6 +17,7 @@ from defaultcycle.models.base.model import Model
 from defaultcycle.models.base.summarised_results import SummarisedResults
 from defaultcycle.models.formula.design import Coded
 from defaultcycle.models.inference.prediction import PROBIT, Prediction, link_errors
+from defaultcycle.outlook.provision.result import is_saved_provision, load_provision
 from defaultcycle.tables.atomic import write_atomically
 from defaultcycle.tables.columns import Column, per_row
 from defaultcycle.tables.periods import as_periods
@@ -274,9 +275,9 @@ class Results(SummarisedResults):
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a fit that ``results.save(path)`` stored, in this or any earlier release.
+    """Open a fit or a provision that ``save(path)`` stored, in this or any earlier release.
 
-    The file is a pickle, and its formula is evaluated: loading runs code, so open only files that you trust.
+    A fit's file is a pickle, and its formula is evaluated: loading runs code, so open only files that you trust.
 
     Parameters
     ----------
@@ -284,10 +285,12 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    Results
-        The fit, with its saved estimates.
+    Results or ExpectedCreditLoss
+        The fit, with its saved estimates; or the provision, with its saved figures.
     """
     with open(os.path.expanduser(path), "rb") as file:
+        if is_saved_provision(file.peek(1)):
+            return load_provision(path)
         try:
             found = pickle.load(file)
         except DataError:

@@ -28,6 +28,7 @@ from defaultcycle.models.poisson.counts import NO_RATE, PoissonCounts
 from defaultcycle.models.poisson.gamma_likelihood import GammaLikelihood
 from defaultcycle.models.poisson.posterior import draw_gamma
 from defaultcycle.models.poisson.residuals import gamma_linearised, gamma_one_step
+from defaultcycle.models.scenarios.ageing import age_settings
 from defaultcycle.models.uncertainty.posterior import Draws
 from defaultcycle.numerics.normal import ndtr, ndtri
 from defaultcycle.numerics.optimize import covariance, separation
@@ -72,6 +73,8 @@ class GammaPoissonMixture(Model):
     corr : {"free", "equal"}
         With `factor_by`: a correlation for each pair of cycles, or one for all.
         CreditRisk+'s sectors are independent, so here it only shapes ``factor_corr``.
+    age : str, optional
+        The formula's variable that counts the periods since origination. Loans then get older in an outlook.
 
     Examples
     --------
@@ -93,6 +96,7 @@ class GammaPoissonMixture(Model):
         exclude: Any = None,
         factor_by: PerRow = None,
         corr: str = "free",
+        age: str | None = None,
     ) -> None:
         self._one_cycle(factor_by, corr)
         options = {"obligors": obligors, "period": period, "factor_by": factor_by, "exclude": exclude}
@@ -101,7 +105,13 @@ class GammaPoissonMixture(Model):
         self.counts = counts = PoissonCounts.read(sample)
         sample.check_regressors()
         self.likelihood = GammaLikelihood(counts.only(~sample.excluded).merged)
-        super().__init__(sample, counts.defaults, [*sample.design.names, "variance"], self.likelihood.problem)
+        super().__init__(
+            sample,
+            counts.defaults,
+            [*sample.design.names, "variance"],
+            self.likelihood.problem,
+            age_settings(sample, age),
+        )
 
     def fit(
         self,

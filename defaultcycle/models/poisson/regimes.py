@@ -17,6 +17,7 @@ from defaultcycle.models.poisson.counts import PoissonCounts
 from defaultcycle.models.poisson.p_recession import ByTarget, by_target_period
 from defaultcycle.models.poisson.regimes_likelihood import RegimeLikelihood
 from defaultcycle.models.poisson.regimes_results import ERPoissonMixtureResults
+from defaultcycle.models.scenarios.ageing import age_settings
 from defaultcycle.numerics.optimize import covariance, separation
 from defaultcycle.tables.columns import Column
 
@@ -51,6 +52,8 @@ class ERPoissonMixture(Model):
     exclude : slice or list of periods, optional
         Periods whose responses leave the likelihood; a slice includes both ends. They still serve as lags, and as the
         state that a forecast starts from.
+    age : str, optional
+        The formula's variable that counts the periods since origination. Loans then get older in an outlook.
 
     References
     ----------
@@ -77,6 +80,7 @@ class ERPoissonMixture(Model):
         p_recession: Any = None,
         markov: bool = False,
         exclude: Any = None,
+        age: str | None = None,
     ) -> None:
         if p_recession is not None and (markov or recession is not None):
             raise DataError("p_recession= gives the law of latent regimes; it does not go with recession= or markov=.")
@@ -101,7 +105,9 @@ class ERPoissonMixture(Model):
                 raise DataError(f"p_recession is {given[0]:g} in every period, so the data has only one regime.")
         self.likelihood = RegimeLikelihood(counts, self.markov, observed, given).without(sample.excluded)
         names += self.likelihood.law_names
-        super().__init__(sample, counts.defaults, names, self.likelihood.problem, {"markov": self.markov})
+        super().__init__(
+            sample, counts.defaults, names, self.likelihood.problem, {"markov": self.markov} | age_settings(sample, age)
+        )
         self.df_model += self.exog.shape[1]
 
     def fit(

@@ -9,6 +9,7 @@ import pandas
 from defaultcycle._typing import Array
 from defaultcycle.errors import DataError, ScenarioConflictWarning, warn
 from defaultcycle.models.base.sample import Sample, unusable
+from defaultcycle.models.scenarios.ageing import Ageing
 from defaultcycle.models.scenarios.calendar_variables import calendar_rule, stored_path
 from defaultcycle.tables import periods as calendar
 from defaultcycle.tables.columns import absent, column, show, typed_column
@@ -30,12 +31,20 @@ class Future:
     is_scenario: bool = False
 
     @classmethod
-    def of(cls, sample: Sample, periods: pandas.Index, scenario: Any, rows: pandas.DataFrame, lag: int = 0) -> "Future":
+    def of(
+        cls,
+        sample: Sample,
+        periods: pandas.Index,
+        scenario: Any,
+        rows: pandas.DataFrame,
+        lag: int = 0,
+        ageing: Ageing | None = None,
+    ) -> "Future":
         """The regressors that `periods` need, dated `lag` periods before them.
 
         `rows` holds the variables that do not change with time, such as a rating. The others come from the stored
         history and the `scenario`. The formula is evaluated on every pair of a time and a row, from the end of the
-        sample on, so that its lags find their values.
+        sample on, so that its lags find their values. With `ageing`, the rows have their ages in the first period.
         """
         design = sample.design
         table = None if scenario is None else design.table(scenario)
@@ -50,6 +59,8 @@ class Future:
         row_of = np.tile(np.arange(len(rows)), len(times))
         columns = {name: typed_column(rows, name).array[row_of] for name in design.variables if name not in moving}
         columns |= {name: np.repeat(path, len(rows)) for name, path in paths.items()}
+        if ageing is not None:
+            columns[ageing.name] = ageing.later(rows, times - needed[0]).ravel()
         pairs = pandas.DataFrame(columns, rows.index[row_of])
         exog = design.matrix(pairs, np.repeat(times, len(rows)), "the scenario")
         exog = exog.reshape(len(times), len(rows), -1)[needed - times[0]]

@@ -10,6 +10,7 @@ import pandas
 from defaultcycle._typing import Array
 from defaultcycle.errors import DataError, UnusedInputWarning, warn
 from defaultcycle.models.base.sample import Sample, level_of
+from defaultcycle.models.scenarios.ageing import Ageing, looks_like_an_age
 from defaultcycle.models.scenarios.future import Future
 from defaultcycle.models.scenarios.past import PastRegressors
 from defaultcycle.outlook.law import Beginning, checked_steps
@@ -54,6 +55,7 @@ class Scenario(Regressors):
     `by_grade`, loans with their own PDs are still told apart by the formula's columns, if the portfolio has them.
 
     The outlook follows the `sample`. Its long run is that of the `fitted` one, which is another after ``apply``.
+    The variable `age` grows by one in each step.
     """
 
     def __init__(
@@ -65,9 +67,11 @@ class Scenario(Regressors):
         start: Beginning,
         levels: pandas.Index | None = None,
         by_grade: bool = False,
+        age: str | None = None,
     ) -> None:
         self.start, self._fitted = start, fitted.numbered()
         self.periods = next_periods(sample, steps)
+        self._ageing = None if age is None else Ageing.of(fitted, age)
         self._sample, self._levels, self._by_grade = sample.numbered(), levels, by_grade
         self._table = None if exog is None else sample.design.table(exog)
         self._undated: pandas.DataFrame | None = None
@@ -92,7 +96,7 @@ class Scenario(Regressors):
     @cached_property
     def _macro_names(self) -> list[str]:
         """The variables that have one value a period, as macro series do."""
-        columns = self._history.items()
+        columns = self._history.drop(columns=self.age_column or []).items()
         return [name for name, values in columns if not self._sample.varies_in_a_period(values.to_numpy())]
 
     @cached_property
@@ -100,10 +104,26 @@ class Scenario(Regressors):
         """The categories that tell a period's rows apart, as a rating does."""
         return [name for name in self._sample.design.keys if name not in self._macro_names]
 
+    @property
+    def age_column(self) -> str | None:
+        return None if self._ageing is None else self._ageing.name
+
+    @property
+    def held_ages(self) -> list[str]:
+        return [name for name in self._from_portfolio if self._ageing is None and looks_like_an_age(name)]
+
+    def aged(self, rows: pandas.DataFrame, steps: int) -> tuple[pandas.DataFrame, Array]:
+        if self._ageing is None:
+            return super().aged(rows, steps)
+        ages = self._ageing.later(rows, np.arange(steps))
+        is_new = np.diff(ages, axis=0, prepend=-1) != 0
+        position = np.maximum.accumulate(np.where(is_new, np.cumsum(is_new).reshape(ages.shape) - 1, 0), axis=0)
+        return rows.iloc[np.nonzero(is_new)[1]].assign(**{self._ageing.name: ages[is_new]}), position
+
     @cached_property
     def _from_scenario(self) -> list[str]:
         """The variables that the scenario gives."""
-        names = [name for name in self._sample.design.variables if name not in self._grade_names]
+        names = [name for name in self._sample.design.variables if name not in (*self._grade_names, self.age_column)]
         return [name for name in names if self._table is not None and _has(self._table, name)]
 
     @cached_property
@@ -182,22 +202,26 @@ class Scenario(Regressors):
     def covers(self, rows: pandas.DataFrame) -> bool:
         return all(_has(rows, name) for name in self._past_of_own_pds.held)
 
-    def _future(self, rows: pandas.DataFrame) -> Array:
+    def _future(self, rows: pandas.DataFrame, ageing: Ageing | None = None) -> Array:
         """The regressors of some loans in the coming periods: periods by rows by terms."""
         fixed = rows.drop(columns=self._from_scenario, errors="ignore")
-        return Future.of(self._sample, self.periods, self._table, fixed).complete()
+        return Future.of(self._sample, self.periods, self._table, fixed, ageing=ageing).complete()
 
     def matrix(self, rows: pandas.DataFrame) -> Array:
+        return self._without_ageing(rows) if self._ageing is None else self._future(rows, self._ageing)
+
+    def _without_ageing(self, rows: pandas.DataFrame) -> Array:
         is_whole = all(_has(rows, name) for name in self._sample.design.variables)
         if is_whole and not self._from_scenario and not self._sample.design.lagged:
             return self._sample.new_rows(rows, "the portfolio", dated=False)[None]
         return self._future(rows)
 
     def mean_matrix(self, rows: pandas.DataFrame) -> Array:
-        return self._past.mean(rows) if self._past.moving else self.matrix(rows)[0]
+        rows = self.aged(rows, 1)[0]
+        return self._past.mean(rows) if self._past.moving else self._without_ageing(rows)[0]
 
     def past_matrix(self, rows: pandas.DataFrame) -> Array:
-        return np.asarray(self.mean_matrix(rows) + self._past.change(rows))
+        return np.asarray(self.mean_matrix(rows) + self._past.change(self.aged(rows, 1)[0]))
 
     @cached_property
     def _references(self) -> Array:
@@ -210,6 +234,7 @@ class Scenario(Regressors):
         return np.asarray(self._references[self.level(rows)[0] % len(self._references)])
 
     def _change(self, rows: pandas.DataFrame) -> Array:
+        rows = self.aged(rows, 1)[0]
         return np.asarray(self._future(rows) - self._past_of_own_pds.mean(rows))
 
     @cached_property
@@ -226,7 +251,7 @@ class Scenario(Regressors):
         return np.repeat(self._typical_change, len(rows), axis=1)
 
     def past_change(self, rows: pandas.DataFrame) -> Array:
-        return self._past_of_own_pds.change(rows if self.covers(rows) else None)
+        return self._past_of_own_pds.change(self.aged(rows, 1)[0] if self.covers(rows) else None)
 
     @cached_property
     def _levels_are_periods(self) -> bool:

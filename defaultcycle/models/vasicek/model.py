@@ -21,6 +21,7 @@ from defaultcycle.models.inference.estimate import Estimate
 from defaultcycle.models.inference.restrictions import RestrictedProblem, Restrictions
 from defaultcycle.models.inference.search import Search
 from defaultcycle.models.limits import MOST_RHOS, check_regressors, check_serial_periods, check_size
+from defaultcycle.models.scenarios.ageing import age_settings
 from defaultcycle.models.vasicek.censored_rates import likelihood_of_rates
 from defaultcycle.models.vasicek.counts import CountLikelihood
 from defaultcycle.models.vasicek.likelihood import MAX_AR, VasicekLikelihood
@@ -77,6 +78,8 @@ class VasicekFit(Model):
         column, and the results gain ``factor_corr`` and ``test_one_factor()``.
     corr : {"free", "equal"}
         With `factor_by`: a correlation for each pair of cycles, or one for all.
+    age : str, optional
+        The formula's variable that counts the periods since origination. Loans then get older in an outlook.
 
     References
     ----------
@@ -103,6 +106,7 @@ class VasicekFit(Model):
         censor: float | None = None,
         factor_by: PerRow = None,
         corr: str = "free",
+        age: str | None = None,
     ) -> None:
         self._one_cycle(factor_by, corr)
         self.ar = whole_number("ar", ar, 0)
@@ -123,7 +127,13 @@ class VasicekFit(Model):
         labels = self.likelihood.design.labels
         rhos = ["rho"] if labels is None else [f"rho[{label}]" for label in labels]
         names = [*sample.design.names, *rhos, *["ar.L1"] * self.ar]
-        super().__init__(sample, response, names, self.likelihood.problem, {"ar": self.ar, "censor": censor})
+        super().__init__(
+            sample,
+            response,
+            names,
+            self.likelihood.problem,
+            {"ar": self.ar, "censor": censor} | age_settings(sample, age),
+        )
         self.is_composite = self.likelihood.composite
 
     def loglike(self, params: Any) -> float:

@@ -1,57 +1,80 @@
 """The sums (E1) and (E2) over a portfolio's loans, their periods and an outlook's scenarios.
 
-Equation (E1) is the product of three arrays of loans by periods: the marginal PDs q[t] from `lifetime`, and from
-`terms` the losses on default f[t] lgd EAD[t] and the discount factors. Only the first depends on the scenario. So the
-loans are taken in blocks, and a block's other two arrays serve several scenarios.
+Equation (E1) is linear in the marginal PDs, and nothing else in it depends on the scenario. So a loan's ECL takes the
+scenarios' weighted curve. A scenario's total takes its own curves, against the losses on default of each group.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy import sparse
+import pandas
 
 from defaultcycle._typing import Array
 from defaultcycle.outlook.law import Law, Part
 from defaultcycle.outlook.loans import Loans
+from defaultcycle.outlook.provision.exposure import losses_on_default
 from defaultcycle.outlook.provision.lifetime import Curves, curves_of
 from defaultcycle.outlook.provision.terms import DEFAULTED_STAGE, Terms
 from defaultcycle.outlook.reduction.curves import read_loans
 from defaultcycle.tables.columns import Column
 
-#: A block's arrays hold about this many numbers, loans times periods, so that they fit a processor's cache.
-_BLOCK_ENTRIES = 2**17
-#: At most so many laws share a pass over the loans, which bounds the memory of their tables.
-_LAWS_AT_ONCE = 8
+#: Loans are taken so many at a time, so that a period's arrays fit a processor's cache.
+_BLOCK_ROWS = 2**15
+#: Curves are kept for later questions if they hold no more numbers than this, which take 64 MB.
+_MOST_KEPT = 2**23
+
+#: How far a sum runs: over twelve months, over the lifetime, or as the loan's stage says.
+Reach = Literal["twelve months", "lifetime", "stage"]
 
 
-class Sums(NamedTuple):
-    """Expected credit losses, added up in four ways."""
+@dataclass(frozen=True)
+class Risks:
+    """What decides the loans' PDs: the `frame` of their columns, and any own `pd`, cumulative over `pd_periods`."""
 
-    #: Each row's twelve-month ECL, weighted over the scenarios.
-    twelve_months: Array
-    #: Each row's lifetime ECL, weighted over the scenarios.
-    lifetime: Array
-    #: The portfolio's provision if each scenario were certain.
-    by_scenario: Array
-    #: The undiscounted terms of (E1), with shape (scenarios, subtotals, periods).
-    by_period: Array
+    frame: pandas.DataFrame
+    pd: Column | None
+    pd_periods: int
+
+    def take(self, rows: Array | slice, names: list[Any] | None = None) -> "Risks":
+        """Return some rows, with only the columns that have these `names`, if they are given."""
+        frame = self.frame if names is None else self.frame[[name for name in names if name in self.frame.columns]]
+        frame = frame.iloc[rows]
+        pd = None if self.pd is None else Column(self.pd.name, self.pd.values[rows], frame.index)
+        return Risks(frame, pd, self.pd_periods)
+
+    def columns(self, law: Law, row: int) -> list[Any]:
+        """Return the names of the columns that a law reads. `row` is any loan that is not in default."""
+        return law.regressors.columns(self.frame.iloc[row : row + 1], own_pds=self.pd is not None)
+
+    def loans(self, law: Law) -> Loans:
+        """Read the loans as a law sees them."""
+        return read_loans(law, self.frame, self.pd, self.pd_periods)
+
+
+class Batch(NamedTuple):
+    """The `curves` of some loans, and for each of some `parts` a table of `Curves.table`."""
+
+    parts: list[Part]
+    curves: Curves
+    tables: list[Array]
+
+    @property
+    def weighted(self) -> Array:
+        """The tables, weighted by the parts' probabilities."""
+        return np.asarray(sum(part.weight * table for part, table in zip(self.parts, self.tables)))
 
 
 class LoanBlock(NamedTuple):
-    """Some loans, and what (E1) needs of them that is the same in every scenario."""
+    """Some loans, longest first: their `rows` in the portfolio, their `curves` and `terms`, and their `horizon`."""
 
-    #: Their positions in the portfolio.
     rows: Array
-    #: Their rows of `Curves.weights`.
-    curve_weights: sparse.csr_array
-    #: f[t] lgd EAD[t], with shape (rows, periods). The periods are those of the block's longest loan.
-    loss_on_default: Array
-    #: 1 / (1 + i)^t, with the same shape.
-    discount: Array
+    curves: Curves
+    terms: Terms
+    horizon: Array
 
 
 @dataclass(frozen=True)
@@ -60,11 +83,7 @@ class Calculation:
 
     parts: Sequence[Part]
     terms: Terms
-    #: The loans' own long-run PDs, if they have any, which are cumulative over `pd_periods` periods.
-    pd: Column | None
-    pd_periods: int
-    #: Whether every loan is provided for over its lifetime.
-    cecl: bool
+    risks: Risks
     #: The periods in which PDs return to the long run after the outlook.
     reversion: int
 
@@ -73,93 +92,154 @@ class Calculation:
         """The names of the outlook's scenarios, in order."""
         return list(dict.fromkeys(part.scenario for part in self.parts))
 
-    @cached_property
-    def for_life(self) -> Array:
-        """Whether each row's provision is its lifetime ECL."""
-        return np.asarray(self.cecl | (self.terms.stage > 1))
+    @property
+    def performing(self) -> Array:
+        """Flag the rows that are not in default."""
+        return np.asarray(self.terms.stage != DEFAULTED_STAGE)
+
+    def _longest(self, rows: Array) -> float:
+        """Return the most periods to run among the flagged rows, or 0."""
+        years = self.terms.years
+        longest = np.max(years, where=rows & self.terms.has_term, initial=0.0)
+        return float(self.terms.clock.per_year * max(longest, np.any(rows & ~self.terms.has_term)))
 
     @cached_property
     def steps(self) -> int:
-        """The number of periods of the longest loan that is not in default."""
-        return int(np.ceil(self.terms.periods[self._performing].max(initial=1)))
+        """The outlook's periods up to the end of the longest loan that is not in default."""
+        clock = self.terms.clock
+        return clock.skipped + int(clock.steps(np.array(self._longest(self.performing))))
 
     @property
     def counted_steps(self) -> int:
-        """The most periods that the provision counts of any loan. In stage 1 that is a year's at most."""
-        periods = np.where(self.for_life, self.terms.periods, np.minimum(self.terms.periods, self.terms.per_year))
-        return int(np.ceil(periods[self._performing].max(initial=1)))
+        """The last of those periods that the provision counts of any loan. In stage 1 that is after a year at most."""
+        clock, for_life = self.terms.clock, self.terms.for_life
+        in_stage_1 = min(self._longest(self.performing & ~for_life), clock.per_year)
+        return clock.skipped + int(clock.steps(np.array(max(in_stage_1, self._longest(self.performing & for_life)))))
+
+    def batches(self) -> Iterator[Batch]:
+        """Yield some parts with the curves of some loans, until each part has met each performing loan once."""
+        if self._kept:
+            yield from self._kept
+            return
+        kept, size = list[Batch](), 0
+        for batch in self._new_batches():
+            size += sum(table.size for table in batch.tables)
+            kept = [*kept, batch] if size <= _MOST_KEPT else []
+            yield batch
+        self._kept.extend(kept)
 
     @cached_property
-    def _performing(self) -> Array:
-        """The rows that are not in default, shortest first, so that a block wastes few periods past maturities."""
-        rows = np.flatnonzero(self.terms.stage != DEFAULTED_STAGE)
-        periods = np.ceil(self.terms.periods[rows]).astype(np.int16)
-        return rows[np.argsort(periods, kind="stable")]
+    def _kept(self) -> list[Batch]:
+        return []
 
-    def sums(self, subtotal: Array) -> Sums:
-        """Add up (E1) and (E2). Row i counts towards the number `subtotal[i]` of `Sums.by_period`."""
-        sums = self._sums_in_default(subtotal)
-        year = slice(self.terms.per_year)
-        for parts, curves in self.batches():
-            tables = [curves.table(part.law, self.steps, self.reversion) for part in parts]
-            for rows, curve_weights, loss_on_default, discount in self.blocks(curves):
-                periods = slice(discount.shape[1])
-                to_subtotals = _indicators(subtotal[rows], sums.by_period.shape[1])
-                for part, table in zip(parts, tables):
-                    expected_loss = (curve_weights @ table)[:, periods] * loss_on_default
-                    twelve_months = np.einsum("it,it->i", expected_loss[:, year], discount[:, year])
-                    lifetime = np.einsum("it,it->i", expected_loss, discount)
-                    provision = np.where(self.for_life[rows], lifetime, twelve_months)
-
-                    scenario = self.scenarios.index(part.scenario)
-                    sums.twelve_months[rows] += part.weight * twelve_months
-                    sums.lifetime[rows] += part.weight * lifetime
-                    sums.by_scenario[scenario] += part.share * provision.sum()
-                    sums.by_period[scenario, :, periods] += part.share * (to_subtotals @ expected_loss)
-        return sums
-
-    def _sums_in_default(self, subtotal: Array) -> Sums:
-        """Add up (E2) alone. A loan in default is lost in the first period of every scenario."""
-        lost = np.where(self.terms.stage == DEFAULTED_STAGE, self.terms.loss_in_default, 0)
-        by_period = np.zeros((len(self.scenarios), int(subtotal.max()) + 1, self.steps))
-        by_period[:, :, 0] = np.bincount(subtotal, lost)
-        return Sums(lost, lost.copy(), np.full(len(self.scenarios), lost.sum()), by_period)
-
-    def batches(self) -> Iterator[tuple[list[Part], Curves]]:
-        """Yield some parts with the curves of some loans, until each part has met each performing loan once.
-
-        Laws that read the same columns divide the loans into the same groups, so they share their `Curves`.
-        """
-        if len(self._performing) == 0:
-            return
-        one_row = self.terms.book.frame.iloc[self._performing[:1]]
+    def _new_batches(self) -> Iterator[Batch]:
+        """Laws that read the same columns divide the loans into the same groups, so they share their `Curves`."""
+        performing = np.flatnonzero(self.performing).astype(np.int32)
         by_columns = defaultdict(list)
-        for part in self.parts:
-            columns = part.law.regressors.columns(one_row, own_pds=self.pd is not None)
-            by_columns[tuple(columns)].append(part)
-        for parts in by_columns.values():
-            for curves in curves_of(self._performing_loans(parts[0].law), self.steps):
-                in_portfolio = replace(curves, rows=self._performing[curves.rows])
-                for first in range(0, len(parts), _LAWS_AT_ONCE):
-                    yield parts[first : first + _LAWS_AT_ONCE], in_portfolio
+        for part in self.parts if len(performing) else ():
+            by_columns[tuple(self.risks.columns(part.law, performing[0]))].append(part)
+        for names, parts in by_columns.items():
+            loans = self.risks.take(performing, list(names)).loans(parts[0].law)
+            every = curves_of(loans, performing, self.steps * len(parts))
+            del loans
+            for curves in every:
+                tables = [curves.table(part.law, self.steps, self.reversion, self.terms.clock) for part in parts]
+                yield Batch(parts, curves, tables)
 
-    def _performing_loans(self, law: Law) -> Loans:
-        """Read the loans that are not in default, as a law sees them. Those in default need no PD or regressors."""
-        frame = self.terms.book.frame.iloc[self._performing]
-        pd = None if self.pd is None else Column(self.pd.name, self.pd.values[self._performing], frame.index)
-        return read_loans(law, frame, pd, self.pd_periods)
-
-    def blocks(self, curves: Curves) -> Iterator[LoanBlock]:
+    def blocks(self, curves: Curves, reach: Reach) -> Iterator[LoanBlock]:
         """Yield the loans of some curves, a block at a time."""
-        size = _BLOCK_ENTRIES // self.steps
-        for first in range(0, len(curves.rows), size):
-            block = slice(first, first + size)
-            rows = curves.rows[block]
-            steps = int(np.ceil(self.terms.periods[rows[-1]]))
-            loss_on_default = self.terms.loss_on_default(rows, steps)
-            yield LoanBlock(rows, curves.weights[block], loss_on_default, self.terms.discount(rows, steps))
+        for first in range(0, len(curves.rows), _BLOCK_ROWS):
+            terms = self.terms.take(curves.rows[first : first + _BLOCK_ROWS])
+            for_life = terms.for_life if reach == "stage" else reach == "lifetime"
+            horizon = np.minimum(terms.periods, np.where(for_life, np.inf, terms.clock.per_year))
+            order = np.argsort(-terms.clock.steps(horizon), kind="stable")
+            own = curves.take(first + order)
+            yield LoanBlock(own.rows, own, terms.take(order), horizon[order])
+
+    def _in_default(self) -> Array:
+        """Return (E2) for the rows in default, and 0 for the others."""
+        lost, rows = np.zeros(len(self.terms.stage)), np.flatnonzero(~self.performing)
+        lost[rows] = self.terms.take(rows).loss_in_default
+        return lost
+
+    def by_loan(self, losses: bool = True) -> dict[str, Array]:
+        """Return each row's PD and, with `losses`, its ECL: over twelve months and over its lifetime."""
+        found: dict[str, Array] = {}
+
+        def total(name: str) -> Array:
+            if name not in found:  # Not before the curves are made, which takes memory too.
+                found[name] = self._in_default() if name.startswith("ecl") else 1.0 * ~self.performing
+            return found[name]
+
+        reaches: dict[str, Reach] = {"lifetime": "lifetime", "12m": "twelve months"}
+        for batch in self.batches():
+            table = batch.weighted
+            lengths = np.append(self.terms.clock.first_part, np.ones(len(table) - 1))
+            before = np.cumsum(lengths[:, None] * table, axis=0) - lengths[:, None] * table
+            for name, reach in reaches.items():
+                for block in self.blocks(batch.curves, reach):
+                    total(f"pd_{name}")[block.rows] += _cumulative_pds(block, before, table)
+                    if losses:
+                        total(f"ecl_{name}")[block.rows] += _expected_losses(block, table)
+        return {name: total(name) for name in (*["ecl_12m", "ecl_lifetime"] * losses, "pd_12m", "pd_lifetime")}
+
+    def losses_by_group(self, curves: Curves) -> Array:
+        """Return the discounted losses on default that the provision counts, in the shape of `Curves.table`."""
+        losses = np.zeros((self.steps - self.terms.clock.skipped, len(curves.groups)))
+        for block in self.blocks(curves, "stage"):
+            for step, on_default in enumerate(losses_on_default(block.terms, block.horizon)):
+                losses[step] += block.curves.to_groups(on_default)
+        return losses
+
+    def by_scenario(self) -> Array:
+        """Return the provision if each scenario were certain."""
+        totals = np.full(len(self.scenarios), self._in_default().sum())
+        for parts, curves, tables in self.batches():
+            losses = self.losses_by_group(curves)
+            for part, table in zip(parts, tables):
+                totals[self.scenarios.index(part.scenario)] += part.share * np.vdot(losses, table)
+        return totals
+
+    def by_period(self, subtotal: Array) -> Array:
+        """Return the undiscounted lifetime losses as scenarios by subtotals by periods. Row i counts in `subtotal[i]`.
+
+        A loan in default is lost in the first period of every scenario.
+        """
+        count = int(subtotal.max()) + 1
+        losses = np.zeros((len(self.scenarios), count, self.steps - self.terms.clock.skipped))
+        losses[:, :, 0] = np.bincount(subtotal, self._in_default())
+        for parts, curves, tables in self.batches():
+            for block in self.blocks(curves, "lifetime"):
+                labels = subtotal[block.rows]
+                for step, on_default in enumerate(losses_on_default(block.terms, block.horizon, discounted=False)):
+                    rows = len(on_default)
+                    for part, table in zip(parts, tables):
+                        expected = on_default * block.curves.at(table[step], rows) * block.curves.scale[:rows]
+                        losses[self.scenarios.index(part.scenario), :, step] += part.share * np.bincount(
+                            labels[:rows], expected, count
+                        )
+        return losses
+
+    def with_loans(self, terms: Terms, risks: Risks) -> "Calculation":
+        """Return the calculation for other loans."""
+        return replace(self, terms=terms, risks=risks)
 
 
-def _indicators(label: Array, labels: int) -> sparse.csc_array:
-    """Return the matrix of shape (labels, rows) whose column i has a 1 at `label[i]`, and zeros elsewhere."""
-    return sparse.csc_array((np.ones(len(label)), label, np.arange(len(label) + 1)), shape=(labels, len(label)))
+def _expected_losses(block: LoanBlock, table: Array) -> Array:
+    """Compute (E1) for a block, from a table of marginal PDs."""
+    total = np.zeros(len(block.rows))
+    for marginal, on_default in zip(table, losses_on_default(block.terms, block.horizon)):
+        on_default *= block.curves.at(marginal, len(on_default))
+        total[: len(on_default)] += on_default
+    return np.asarray(total * block.curves.scale)
+
+
+def _cumulative_pds(block: LoanBlock, before: Array, table: Array) -> Array:
+    """Compute (E3) for a block. `before` holds the cumulative PDs up to the start of each period of the `table`."""
+    clock = block.terms.clock
+    last = clock.steps(block.horizon).astype(np.int64) - 1
+    length = np.where(last == 0, block.horizon, block.horizon - clock.first_part - (last - 1))
+    curves = replace(block.curves, group=last * table.shape[1] + block.curves.group)  # in the flattened tables
+    return np.asarray(
+        curves.scale * (curves.at(before.ravel(), len(last)) + length * curves.at(table.ravel(), len(last)))
+    )

@@ -29,7 +29,7 @@ from defaultcycle.numerics.sampling.quasi_random import even_draws
 from defaultcycle.numerics.sampling.tail import pick
 from defaultcycle.outlook.law import Part, ratio_or_one
 from defaultcycle.outlook.provision.calculation import Calculation
-from defaultcycle.outlook.provision.lifetime import Curves, marginal_pds
+from defaultcycle.outlook.provision.lifetime import Curves, marginal_pds, reverted
 from defaultcycle.outlook.reduction.pooling import Pools
 
 #: The number of equally likely draws. With so many, a 2.5% quantile errs by about a tenth of a standard deviation.
@@ -45,28 +45,18 @@ def deviations_of_total(calculation: Calculation) -> Array:
     if not any(part.law.draws.has_error for part in calculation.parts):
         raise DataError("This outlook takes its estimates as known. Make it with uncertainty=True for an interval.")
     totals = {id(part): np.zeros(_DRAWS) for part in calculation.parts}
-    for parts, curves in calculation.batches():
-        losses = _discounted_losses(calculation, curves)
-        for part in parts:
-            totals[id(part)] += _totals_by_draw(calculation, part, curves, losses)
+    for parts, curves, tables in calculation.batches():
+        losses = calculation.losses_by_group(curves)
+        for part, table in zip(parts, tables):
+            provision = np.sum(losses * table, axis=0)
+            totals[id(part)] += _totals_by_draw(calculation, part, curves, curves.per_unit(losses).T, provision)
     total = _over_scenarios(calculation.parts, totals)
     return np.asarray(total - total.mean())
 
 
-def _discounted_losses(calculation: Calculation, curves: Curves) -> Array:
-    """Return the c[k, t] of (1), with shape (groups, steps)."""
-    losses = np.zeros((len(curves.groups), calculation.steps))
-    for block in calculation.blocks(curves):
-        steps = block.discount.shape[1]
-        counted = calculation.for_life[block.rows, None] | (np.arange(steps) < calculation.terms.per_year)
-        losses[:, :steps] += block.curve_weights.T @ (block.loss_on_default * block.discount * counted)
-    return losses
-
-
-def _totals_by_draw(calculation: Calculation, part: Part, curves: Curves, losses: Array) -> Array:
-    """Return the V[j] of (1) under one part's law, where `losses` holds the c[k, t]."""
+def _totals_by_draw(calculation: Calculation, part: Part, curves: Curves, losses: Array, provision: Array) -> Array:
+    """Return the V[j] of (1) under one part's law, where `losses` holds the c[k, t], and `provision` each group's."""
     law, steps, reversion = part.law, calculation.steps, calculation.reversion
-    provision = np.sum(losses * curves.table(law, steps, reversion), axis=1)  # by group
     if not law.draws.has_error or not provision.any():
         return np.full(_DRAWS, provision.sum())
 
@@ -81,7 +71,7 @@ def _totals_by_draw(calculation: Calculation, part: Part, curves: Curves, losses
         groups = curves.groups.take(pools.representative[block])
         hazards = law.hazards_by_draw(groups, draws)
         long_run = law.long_run.hazards_by_draw(groups, draws, steps, hazards[:, 0]) if steps > law.steps else None
-        marginal = marginal_pds(hazards, long_run, steps, reversion)
+        marginal = marginal_pds(reverted(hazards, long_run, steps, reversion), calculation.terms.clock)
         by_pool = np.einsum("jtk,kt->jk", marginal, pool_losses[block])
         total += by_pool @ ratio_or_one(pool_provision[block], by_pool.mean(axis=0))
     return total

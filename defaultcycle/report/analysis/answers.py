@@ -1,7 +1,6 @@
 """The report's three answers: next year's capital, the stress test and the provision."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas
@@ -11,7 +10,6 @@ from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.outlook import Outlook
 from defaultcycle.outlook.losses import large_portfolio_var
-from defaultcycle.outlook.provision.result import ExpectedCreditLoss
 from defaultcycle.report.analysis.fits import Fit
 from defaultcycle.report.inputs.gather import Inputs
 
@@ -116,15 +114,3 @@ class Stress:
         """Return each scenario's weight, expected loss, VaR and ES."""
         rows = {name: {"weight": self.weights[name]} | measures(losses, level) for name, losses in self.losses.items()}
         return pandas.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
-
-
-@dataclass(frozen=True)
-class Provision:
-    """The expected credit loss, and the `model` whose outlook it rests on."""
-
-    model: str
-    ecl: ExpectedCreditLoss
-
-    @classmethod
-    def of(cls, model: str, outlook: Outlook, loans: dict[str, Any]) -> "Provision":
-        return cls(model, outlook.expected_credit_loss(**loans))

@@ -13,15 +13,16 @@ import numpy as np
 import pandas
 
 from defaultcycle import parallel
-from defaultcycle.errors import DataError, FitWarning, collected, warn
+from defaultcycle.errors import DataError, FitWarning, PlausibilityWarning, collected, warn
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.outlook import Outlook
 from defaultcycle.outlook.provision.terms import unread_terms
-from defaultcycle.report.analysis.answers import Answer, Provision, Stress
+from defaultcycle.report.analysis.answers import Answer, Stress
 from defaultcycle.report.analysis.backtests import windows_of
 from defaultcycle.report.analysis.choice import best_specification, ranked
 from defaultcycle.report.analysis.fits import BASE, MODELS, Fit, Fits, autoregression, check_signs
+from defaultcycle.report.analysis.provision import Provision
 from defaultcycle.report.inputs.gather import Inputs, gather, with_guesses
 from defaultcycle.report.options import SPECIFICATIONS, Options
 from defaultcycle.report.remedies import for_command
@@ -220,16 +221,22 @@ class Analysis:
 
     def _provide(self) -> None:
         """Compute the provision if the loans have maturities: under the scenarios, or else from the answer's model."""
-        if "maturity" not in self.inputs.portfolio:
+        flags = self.options.month_end
+        if "maturity" not in self.inputs.portfolio and not flags:
             return
         name = "ProbitAR" if self.stress else self.answer.model
         with collected() as warnings:
             try:
                 outlook = self.stress.outlook if self.stress else self.fits[name].results.outlook(self.steps)
-                self.provision = Provision.of(name, outlook, self.fits[name].loans)
+                self.provision = Provision.of(name, outlook, self.fits[name].loans, flags)
             except DataError as error:
+                if flags:
+                    raise DataError(
+                        f"There is no provision, which --{next(iter(flags)).replace('_', '-')} asks for. {error}"
+                    ) from None
                 self.inputs.remarks.doubt("provision", f"There is no provision. {error}")
-        self.warnings += map(str, warnings)
+        self.inputs.remarks.warnings += [w for w in warnings if isinstance(w, PlausibilityWarning)]
+        self.warnings += [str(w) for w in warnings if not isinstance(w, PlausibilityWarning)]
 
     def _examine(self) -> None:
         """Compute the answer's risk contributions, its loss without concentration, and its model's diagnostics."""

@@ -10,6 +10,7 @@ from defaultcycle._typing import Array
 from defaultcycle.errors import DataError, DroppedLinesWarning, FitWarning, GuessWarning, collected
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.outlook.processes.given_paths import read_weights
+from defaultcycle.outlook.provision.clock import Snapshot, read_date
 from defaultcycle.report.inputs import checks, examples, histories, macro, rates, shapes
 from defaultcycle.report.inputs.files import Files
 from defaultcycle.report.inputs.naming import need
@@ -162,7 +163,10 @@ def _record_unused(inputs: Inputs, options: Options) -> None:
     """Record the columns that turn out to have no effect, and warn of such flags."""
     remarks, book = inputs.remarks, inputs.portfolio
     if "maturity" not in book:
-        remarks.file("portfolio").release(*PROVISION)
+        remarks.file("portfolio").release(*PROVISION.keys() - {"reporting_date"})
+    if "stage_ratio" not in options.month_end and remarks.file("portfolio").columns_as("origination_pd"):
+        remarks.file("portfolio").release("origination_pd")
+        remarks.unused("origination_pd", "The portfolio's PDs at origination set no stages without --stage-ratio.")
     if "rating" not in inputs.history and "maturity" not in book and "pd" not in book:
         remarks.file("portfolio").release("rating")
     moves = remarks.file("migrations")
@@ -244,6 +248,8 @@ def _gathered(options: Options, remarks: Remarks) -> Inputs:
     if history is None:
         assert ratings is not None
         history, sources["history"] = ratings.history, f"the defaults in {sources['migrations']}"
+    if book is not None:
+        book = Snapshot.of(book, read_date("--as-of", options.month_end.get("as_of"))).portfolio
     if book is not None and "segment" not in book and "sector" in book:
         book = book.assign(segment=book["sector"])
     history = shapes.tidy(history, book, "default_rate" in options.percent, remarks)

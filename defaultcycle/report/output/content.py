@@ -9,6 +9,7 @@ import pandas
 
 from defaultcycle._version import __version__
 from defaultcycle.errors import DominantPeriodWarning
+from defaultcycle.outlook.provision.movement import NOTES as MOVEMENT_NOTES
 from defaultcycle.report.analysis.answers import measures
 from defaultcycle.report.analysis.findings import findings, percent
 from defaultcycle.report.analysis.steps import Analysis
@@ -190,6 +191,25 @@ def _provision(analysis: Analysis) -> list[Section]:
     ecl = analysis.provision.ecl
     stages = ecl.by("stage")[["exposure", "ecl", "coverage"]].rename(index="Stage {}".format, columns={"ecl": "ECL"})
     tables = [Table.of_money("Provision by stage", stages.rename_axis(None), "coverage")]
+    notes, policy = ecl.notes(), analysis.options.month_end
+    if (reasons := analysis.provision.by_reason) is not None:
+        reasons = (
+            reasons.rename(columns={"ecl": "ECL"}).rename(index="Stage {}:".format, level=0).rename_axis([None, None])
+        )
+        tables.append(Table("Why loans are in their stages", reasons, ["exposure", "ECL"]))
+        exempt = (
+            f", unless its twelve-month PD is below {percent(policy['low_risk'])}" if policy.get("low_risk") else ""
+        )
+        notes.append(
+            f"A loan enters stage 2 if its yearly PD over its remaining life is {policy['stage_ratio']:g} times that "
+            f"expected at origination and higher by {percent(policy.get('stage_floor', 0))}{exempt}."
+        )
+    if (movement := analysis.provision.movement) is not None:
+        by_stage = pandas.DataFrame(movement).rename(columns={stage: f"Stage {stage}" for stage in (1, 2, 3)})
+        tables.append(Table.of_money("Movement since the last provision", by_stage))
+        notes += MOVEMENT_NOTES
+    if len(ecl.treatments):
+        tables.append(Table("Treatments of odd rows", ecl.treatments, ["exposure"]))
     if len(ecl.by_scenario) > 1:
         scenarios = pandas.DataFrame({"weight": ecl.weights, "ECL": ecl.by_scenario})
         tables.append(Table.of_money("Provision by scenario", scenarios, "weight"))
@@ -199,8 +219,11 @@ def _provision(analysis: Analysis) -> list[Section]:
         under = f"under the one scenario given, {ecl.by_scenario.index[0]!r}"
     else:
         under = f"weighted over {len(ecl.by_scenario)} scenarios"
-    lead = f"The expected credit loss under IFRS 9 is {figure(ecl.total)}, from {analysis.provision.model}, {under}."
-    return [Section("provision", "The provision", [lead], tables, ecl.notes())]
+    lead = (
+        f"The expected credit loss under IFRS 9 is {figure(ecl.total)}, from {analysis.provision.model}, {under}. "
+        f"It is as of {ecl.as_of:%Y-%m-%d}."
+    )
+    return [Section("provision", "The provision", [lead], tables, notes)]
 
 
 def _risk(analysis: Analysis) -> Section:

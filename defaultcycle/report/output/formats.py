@@ -85,12 +85,16 @@ def _stress(analysis: Analysis) -> dict[str, Any] | None:
 def _provision(analysis: Analysis) -> dict[str, Any] | None:
     if analysis.provision is None:
         return None
-    ecl = analysis.provision.ecl
+    ecl, reasons = analysis.provision.ecl, analysis.provision.by_reason
     return {
         "model": analysis.provision.model,
         "total": ecl.total,
         "by_scenario": ecl.by_scenario.to_dict(),
         "by_stage": ecl.by("stage")["ecl"].to_dict(),
+        "as_of": f"{ecl.as_of:%Y-%m-%d}",
+        "stages": None if reasons is None else reasons.reset_index().to_dict("records"),
+        "movement": analysis.provision.movement,
+        "treatments": ecl.treatments,
     }
 
 

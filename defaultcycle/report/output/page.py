@@ -89,6 +89,8 @@ def _drawings(analysis: Analysis) -> Iterator[_Drawing]:
     if analysis.stress_record is not None:
         caption = "Past outcomes, against what the stress test would have said given the true macro path."
         yield _Drawing("stress", caption, analysis.stress_record.plot)
+    if analysis.provision is not None and analysis.provision.movement is not None:
+        yield _Drawing("provision", "From the last provision to this one, by cause.", analysis.provision.movement.plot)
     groupings = list(analysis.shares)
     for name in dict.fromkeys(groupings[:1] + groupings[-1:]):  # The first and the last fill one row.
         largest = analysis.shares[name]["expected_shortfall"].iloc[:_BARS]

@@ -82,9 +82,14 @@ def _loans(analysis: Analysis) -> Iterator[Table]:
     found["es_contribution"] = answer.losses.contributions(analysis.options.level).to_numpy()
     if analysis.provision is not None:
         found |= {name: analysis.provision.ecl.table[name].to_numpy() for name in ("ecl", "ecl_12m", "ecl_lifetime")}
-    table = book.frame.assign(**found).rename_axis(book.frame.index.name or "row")
+    amounts, others = ["exposure", *list(found)[1:]], {}
+    if analysis.provision is not None:
+        others = {name: analysis.provision.ecl.table[name].to_numpy() for name in ("stage", "pd_12m", "pd_lifetime")}
+        if analysis.provision.stages is not None:
+            others["reason"] = analysis.provision.stages["reason"].to_numpy()
+    table = book.frame.assign(**found, **others).rename_axis(book.frame.index.name or "row")
     for first in range(0, len(table), _LOANS_A_SHEET):
-        yield Table("", table.iloc[first : first + _LOANS_A_SHEET], ["exposure", *list(found)[1:]], ["pd_next_year"])
+        yield Table("", table.iloc[first : first + _LOANS_A_SHEET], amounts, ["pd_next_year", "pd_12m", "pd_lifetime"])
 
 
 def as_workbook(content: Content, analysis: Analysis) -> bytes:
