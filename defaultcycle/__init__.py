@@ -19,6 +19,7 @@ if _typing.TYPE_CHECKING:
     from defaultcycle.files import read_table
     from defaultcycle.loss import LossDistribution
     from defaultcycle.models.base.results import load
+    from defaultcycle.models.frye_jacobs import FryeJacobs
     from defaultcycle.models.implied import RegimeImpliedCorrelation
     from defaultcycle.models.migration import VasicekMigration
     from defaultcycle.models.poisson import ERPoissonMixture, GammaPoissonMixture
@@ -34,6 +35,7 @@ _HOMES = {
     "ERPoisson": "distributions.poisson",
     "ERPoissonMixture": "models.poisson",
     "FitWarning": "errors",
+    "FryeJacobs": "models.frye_jacobs",
     "GammaPoisson": "distributions.poisson",
     "GammaPoissonMixture": "models.poisson",
     "LossDistribution": "loss",
@@ -56,6 +58,7 @@ __all__ = [
     "ERPoisson",
     "ERPoissonMixture",
     "FitWarning",
+    "FryeJacobs",
     "GammaPoisson",
     "GammaPoissonMixture",
     "LossDistribution",

@@ -249,6 +249,17 @@ def scenario_losses(ax: Any, losses: pandas.DataFrame, forecast: int) -> Any:
     return _legend(ax)
 
 
+def lgd_curve(ax: Any, points: tuple[Array, Array], curve: tuple[Array, Array], long_run: float) -> Any:
+    """LGDs against default rates, with a fitted curve and the long-run LGD."""
+    ax = _axes(ax, "LGD in the cycle", "default rate", "LGD")
+    ax.scatter(*points, s=18, color=INK, label="observed", zorder=3)
+    ax.plot(*curve, color=BLUE, label="fitted")
+    ax.axhline(long_run, color=GREY, linestyle="--", linewidth=1, label="long run")
+    _percent(ax.xaxis)
+    _percent(ax.yaxis)
+    return _legend(ax, loc="lower right")
+
+
 def waterfall(ax: Any, title: str, amounts: pandas.Series) -> Any:
     """The first and the last amount as bars from 0, and each one between as a step from the sum before it."""
     ax = _axes(ax, title)

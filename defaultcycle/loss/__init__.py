@@ -6,6 +6,7 @@ Row i of a portfolio has the loss X_i, and L is their sum. A loan's *loss on def
 - `portfolio` reads the loans into a `Book`, and `obligors` merges the rows that default together.
 - The engines are the folders `bernoulli`, `poisson`, `multinomial` and `simulation`, with `lattice` for what they
   share. Each finds a `Solution`: the law of L (`loss_laws`), and how the X_i relate to L.
+- `moving_lgd` runs an engine on bands of states, if LGDs move with the cycle.
 - `distribution` is a solution as users see it, by way of `risk_measures`, `allocation` and `presentation`.
 """
 

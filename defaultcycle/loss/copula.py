@@ -26,9 +26,9 @@ import numpy as np
 
 from defaultcycle._typing import PerRow
 from defaultcycle.loss.bernoulli.cycle import Cycle
-from defaultcycle.loss.bernoulli.engine import bernoulli_mixture
 from defaultcycle.loss.bernoulli.large_portfolio import LargePortfolioLaw
 from defaultcycle.loss.distribution import LossDistribution
+from defaultcycle.loss.moving_lgd.copula import MovingLimit, copula_losses, has_moving_lgds
 from defaultcycle.loss.portfolio import Book, Portfolio
 from defaultcycle.loss.solution import Solution
 
@@ -78,7 +78,7 @@ def gaussian_copula(
     76.0
     """
     book, cycle = _read(portfolio, pd, rho)
-    return bernoulli_mixture(book, cycle, "Gaussian copula", loss_unit)
+    return copula_losses(book, cycle, "Gaussian copula", loss_unit)
 
 
 def large_portfolio(portfolio: Portfolio, *, rho: PerRow, pd: PerRow = "pd") -> LossDistribution:
@@ -106,6 +106,6 @@ def large_portfolio(portfolio: Portfolio, *, rho: PerRow, pd: PerRow = "pd") -> 
     75.25
     """
     book, cycle = _read(portfolio, pd, rho)
-    limit = LargePortfolioLaw(book, cycle)
+    limit = (MovingLimit if has_moving_lgds(book, cycle) else LargePortfolioLaw)(book, cycle)
     certain = np.where(cycle.defaulted, book.count * book.loss, 0)
     return LossDistribution("Large-portfolio limit", book, Solution(law=limit, shares=limit, certain=certain))

@@ -106,7 +106,7 @@ def creditrisk_plus(
     >>> dc.loss.creditrisk_plus(100_000, pd=0.01).value_at_risk([0.99, 0.999])
     array([1074., 1099.])
     """
-    book = Book.read(portfolio)
+    book = Book.read(portfolio).with_constant_lgds("creditrisk_plus")
     if choice("rounding", rounding, ("split", "up", "nearest")) != "split" and book.lgd_sd.any():
         raise DataError(f"rounding={rounding!r} needs fixed losses, but the portfolio has lgd_sd; use 'split'.")
     rates = book.agreed(book.option("pd", pd).fractions())
@@ -162,7 +162,7 @@ def regime_mixture(
     >>> dc.loss.regime_mixture(100, p_recession=0.2, pd_expansion=0.0387, pd_recession=0.0848).value_at_risk(0.99)
     14.0
     """
-    book = Book.read(portfolio)
+    book = Book.read(portfolio).with_constant_lgds("regime_mixture")
     if isinstance(p_recession, pandas.Series) or hasattr(p_recession, "forecast"):
         raise DataError(
             "p_recession must be one number here: take one period of the probit's forecast(), as with .iloc[0]. A "

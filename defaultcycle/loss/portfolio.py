@@ -1,11 +1,12 @@
 """A portfolio as the engines read it.
 
 A row stands for `count` identical obligors. Each loses S = exposure x LGD on default, where the LGD is fixed or, if
-`lgd_sd` is above 0, beta-distributed and independent of all else. Rows with the same ``obligor`` share its asset
+`lgd_sd` is above 0, beta-distributed and independent of all else. With `lgd_cycle` its mean moves with the cycle.
+Rows with the same ``obligor`` share its asset
 return: they default together, unless their PDs differ (``tiers.py``).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -15,6 +16,7 @@ import pandas
 from scipy import sparse
 
 from defaultcycle._typing import Array, PerRow
+from defaultcycle.distributions.frye_jacobs import moves
 from defaultcycle.errors import DataError, PlausibilityWarning, warn
 from defaultcycle.tables.columns import Column, as_frame, column, distinct, listing, per_row, show, whole_number
 from defaultcycle.tables.fields import checked, given_or_default, with_standard_names
@@ -46,6 +48,7 @@ class Book:
     lgd_sd: Array
     count: Array
     representative: Array | None = None
+    lgd_cycle: Array = field(default_factory=lambda: np.zeros(1))
     facilities: "Book | None" = None
     facility: Array | None = None
 
@@ -86,7 +89,15 @@ class Book:
             too_wide = (lgd_sd > 0) & (lgd_sd**2 >= lgd * (1 - lgd))
             column(frame, "lgd_sd").refuse(too_wide, "a beta-distributed LGD needs lgd_sd below sqrt(lgd * (1 - lgd))")
         _check_labels(frame)
-        book = cls(frame, exposure, lgd, lgd_sd, count, _representatives(frame, count))
+        book = cls(
+            frame,
+            exposure,
+            lgd,
+            lgd_sd,
+            count,
+            _representatives(frame, count),
+            np.broadcast_to(_numbers(frame, "lgd_cycle", is_exposed), rows),
+        )
         cure = "A count is a number of identical obligors, each with all of these rows; give them one count"
         book.require_same("count", count, cure)
         return book
@@ -143,6 +154,20 @@ class Book:
     def without(self, rows: Array) -> tuple["Book", Array]:
         """Return the book with a count of 0 in the flagged `rows`, and by row the loss on default that this removes."""
         return replace(self, count=np.where(rows, 0, self.count)), np.where(rows, self.count * self.loss, 0)
+
+    @property
+    def lgds_move(self) -> bool:
+        """Whether some loan's LGD moves with the cycle."""
+        return bool(self.lgd_cycle.any() and moves(self.lgd, self.lgd_cycle).any())
+
+    def with_constant_lgds(self, engine: str) -> "Book":
+        """Return the book for an `engine` that cannot move LGDs with the cycle, or refuse it if it asks for that."""
+        if self.lgds_move:
+            raise DataError(
+                f"The portfolio has lgd_cycle, which {engine} cannot take. Use gaussian_copula, large_portfolio or an "
+                "outlook's loss_distribution; or set it to 0."
+            )
+        return self
 
     @cached_property
     def loss(self) -> Array:

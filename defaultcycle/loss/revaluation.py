@@ -141,7 +141,7 @@ def rating_migration(
     if not isinstance(frame, pandas.DataFrame):
         raise DataError(f"The portfolio must be a DataFrame with a 'rating' column, not {type(portfolio).__name__}.")
     has_exposure = "exposure" in frame.columns
-    book = Book.read(frame if has_exposure else frame.assign(exposure=0.0))
+    book = Book.read(frame if has_exposure else frame.assign(exposure=0.0)).with_constant_lgds("rating_migration")
     table = as_matrix(matrix)
     states, probabilities = list(table.columns), table.fillna(0).to_numpy()
     start, rhos = _ratings(book, rating, table), book.option("rho", rho).correlations()

@@ -23,11 +23,11 @@ import pandas
 from defaultcycle._typing import Array, PerRow
 from defaultcycle.errors import DataError
 from defaultcycle.loss.bernoulli.cycle import Cycle
-from defaultcycle.loss.bernoulli.engine import bernoulli_mixture
 from defaultcycle.loss.bernoulli.enumeration import MOST_ENUMERATED
 from defaultcycle.loss.default_curves import SAME_TIME, from_cumulative, from_hazards
 from defaultcycle.loss.distribution import tranche_bounds
 from defaultcycle.loss.lattice.grid import common_unit
+from defaultcycle.loss.moving_lgd.copula import copula_losses
 from defaultcycle.loss.portfolio import Book, Portfolio
 from defaultcycle.tables.columns import scalar, whole_number
 
@@ -77,7 +77,7 @@ def _loss_unit(book: Book, defaulted: Array, width: float) -> float | None:
     unit = max(min(total / _POOL_POINTS, width / _TRANCHE_POINTS), total / _MOST_POINTS)
     shared = common_unit(book.obligor_loss[book.count > 0], unit / _MOST_LONGER_IF_EXACT)
     exact = book.count.sum() <= MOST_ENUMERATED or shared is not None
-    return None if exact and not book.lgd_sd.any() else unit
+    return None if exact and not (book.lgd_sd.any() or book.lgds_move) else unit
 
 
 def _payment_dates(maturity: float, frequency: int) -> Array:
@@ -172,6 +172,6 @@ def price_tranche(
     else:
         raise DataError("hazard and cumulative_pd both give the default curves; pass only one.")
     loss_unit = _loss_unit(book, pds[:, 0] == 1, float(high - low))
-    laws = (bernoulli_mixture(book, Cycle.gaussian(book.agreed(pd), rhos), "", loss_unit) for pd in pds.T)
+    laws = (copula_losses(book, Cycle.gaussian(book.agreed(pd), rhos), "", loss_unit) for pd in pds.T)
     expected_loss = np.array([law.tranche_loss(attach, detach) for law in laws])  # (1)
     return _price(dates, expected_loss, rate)

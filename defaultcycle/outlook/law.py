@@ -32,6 +32,8 @@ import pandas
 
 from defaultcycle._typing import Array
 from defaultcycle.errors import DataError
+from defaultcycle.loss.bernoulli.cycle import Cycle
+from defaultcycle.loss.bernoulli.engine import bernoulli_mixture
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.numerics.normal import ndtri
@@ -161,6 +163,20 @@ class Law(ABC):
     def period_rates(self, loans: Loans, draw: Array, normals: Array) -> Iterator[Array]:
         """Yield what `simulate` does, but for loans that are as `loans` says at every step, as in a history's rows."""
         return self.simulate(loans, draw, normals)
+
+    def given_states(self, book: Book, cycle: Cycle, loss_unit: float | None) -> LossDistribution:
+        """Return the loss distribution under a list of states. By default a loan defaults at most once."""
+        return bernoulli_mixture(book, cycle, self.name, loss_unit)
+
+    @property
+    def unconditional(self) -> "Law":
+        """The law whose steps are the long run, where `LongRun.rate_states` has none. By default they are already."""
+        return self
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether `sample` gives a sample of the paths, and not all of them."""
+        return True
 
     def long_run_hazards(self, loans: Loans, steps: int, hazards: Array) -> Array:
         """Return what the loans' `hazards` revert to, in an array that broadcasts to (steps, groups)."""

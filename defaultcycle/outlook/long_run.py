@@ -120,6 +120,10 @@ class LongRun:
         """
         raise DataError("The outlook has no long-run PD to revert to. Let it cover the longest maturity.")
 
+    def rate_states(self, loans: Loans) -> tuple[Array, Array] | None:
+        """Return the law of a period's default rate in the long run, as `Scale.rates` does, if it has a short cut."""
+        return None
+
     def warn_of_unreachable(self, loans: Loans) -> None:
         """Warn if the shift of one of the lowest or the highest own PDs does not give that PD in the long run."""
         if loans.pd is None or not (moving := np.flatnonzero((loans.pd > 0) & ~loans.in_default)).size:
@@ -222,6 +226,15 @@ class SampleLongRun(LongRun):
             return self.stationary.calibrate(loans, draws)
         typical = self.past.typical_loan(self.regressors, loans.rows, draws)
         return typical._replace(shift=shifts_by_knots(self._shifts, loans, pd))
+
+    def rate_states(self, loans: Loans) -> tuple[Array, Array] | None:
+        if loans.pd is None:
+            return self.past.scale.rates(self._states(loans.rows))
+        if not self.moves_own_pds:
+            return self.stationary.rate_states(loans)
+        return self.past.scale.rates(
+            self.past.typical_states(self.regressors, loans.rows), self._shifts(loans, loans.pd)
+        )
 
     def _shifts(self, loans: Loans, pd: Array) -> Array:
         """Solve (2)."""

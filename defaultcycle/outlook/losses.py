@@ -20,6 +20,7 @@ from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.mixing import mixture
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.outlook.law import CURVE_PATHS, Law, cumulative_pds, paths_for, ratio_or_one
+from defaultcycle.outlook.moving_lgd import lgd_states, moving_losses, uplift_of
 from defaultcycle.outlook.reduction.curves import group_hazards, homogeneous_groups, read_loans
 from defaultcycle.outlook.reduction.pooling import Pools
 
@@ -64,6 +65,8 @@ def _losses_under(law: Law, book: Book, pd: PerRow, pd_periods: int, loss_unit: 
         book.require_same(segment, loans.rows[segment].to_numpy())
     loans = loans if loans.pd is None else replace(loans, pd=book.agreed(loans.pd))
     groups, group = homogeneous_groups(loans, wanted=book.count * book.obligor_loss > 0)
+    if book.lgds_move and len(groups):
+        return moving_losses(law, book, groups, group, loans.in_default.astype(float), loss_unit)
     return law.losses(book, groups, group, loans.in_default.astype(float), loss_unit)
 
 
@@ -77,11 +80,31 @@ def large_portfolio_var(law: Law, book: Book, pd: PerRow, pd_periods: int, level
     certain = float(loss_on_default @ loans.in_default)
     if len(groups) == 0:
         return certain
+    if book.lgds_move:
+        classes, states, expected = lgd_states(law, book, groups, group, CURVE_PATHS)
+        to_means = ratio_or_one(classes.sum(loss_on_default * expected), states.weights @ states.losses)
+        return certain + _quantile(states.losses @ to_means, states.weights, level)
     by_group = np.bincount(group[group >= 0], loss_on_default[group >= 0])
     pools = Pools.if_many(law, groups, by_group)
     representatives, expected = groups.take(pools.representative), cumulative_pds(group_hazards(law, groups))[-1]
     paths = law.sample(representatives, pools.sum(by_group), paths_for(law.shocks, CURVE_PATHS))
     pds = law.cumulative_by_path(representatives, paths)
     losses = pds @ ratio_or_one(pools.sum(by_group * expected), paths.weights @ pds)
+    return certain + _quantile(losses, paths.weights, level)
+
+
+def _quantile(losses: Array, weights: Array, level: float) -> float:
     order = np.argsort(losses)
-    return certain + float(np.interp(level, np.cumsum(paths.weights[order]), losses[order]))
+    return float(np.interp(level, np.cumsum(weights[order]), losses[order]))
+
+
+def lgd_uplift(law: Law, book: Book, pd: PerRow, pd_periods: int) -> Array:
+    """Return each row's mean LGD at each step over its long-run one, in an array that broadcasts to (steps, rows)."""
+    if not book.lgds_move:
+        return np.ones((1, 1))
+    groups, group = homogeneous_groups(read_loans(law, book.frame, pd, pd_periods))
+    found, rows = np.ones((law.steps, len(group))), group >= 0
+    if rows.any():
+        table, column = uplift_of(law, groups, group[rows], book.lgd[rows], book.lgd_cycle[rows])
+        found[:, rows] = table[:, column]
+    return found

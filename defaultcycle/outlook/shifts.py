@@ -13,6 +13,7 @@ import numpy as np
 from defaultcycle._typing import Array
 from defaultcycle.numerics.normal import TINY, ndtr
 from defaultcycle.numerics.probit_shift import finite_probit
+from defaultcycle.numerics.quadrature import hermite
 
 #: A mean that is this close to its target, on the scale, is right to about ten digits.
 _SETTLED = 1e-11
@@ -22,6 +23,8 @@ _MOST_STEPS = 40
 _LONGEST_STEP = 3.0
 #: The slope is a difference over this distance, which leaves it about six digits.
 _SLOPE_STEP = 1e-6
+#: A normal probit is listed as so many Gauss-Hermite nodes, which hold a mean LGD to about 1e-4 even if it is capped.
+_NODES = 32
 
 
 class PDStates(NamedTuple):
@@ -49,6 +52,13 @@ class Scale:
     def mean(self, states: PDStates, shift: Array | float = 0.0) -> Array:
         """Return each loan's mean PD over all the periods."""
         return np.asarray(self.by_period(states, shift).mean(axis=0))
+
+    def rates(self, states: PDStates, shift: Array | float = 0.0) -> tuple[Array, Array]:
+        """Return the states as a list: their probabilities as a column, and the rates as states by loans."""
+        nodes, weights = hermite(_NODES) if np.any(states.spread) else (np.zeros(1), np.ones(1))
+        rates = self.pds(states.centre + shift + nodes[:, None, None, None] * states.spread, 0.0)
+        weights = np.multiply.outer(weights, np.broadcast_to(states.weights, rates.shape[1:3])).reshape(-1, 1)
+        return weights / weights.sum(), rates.reshape(len(weights), -1)
 
     def shift_to(self, states: PDStates, pd: Array) -> Array:
         """Return the shift under which each loan's `mean` is its `pd`, by Newton's method on the scale.

@@ -45,6 +45,7 @@ LOSS = _by_name(
     Field("exposure", "money", "Exposure at default", ("ead", "exposure_at_default")),
     Field("lgd", "fraction", "Mean loss given default", ("loss_given_default",), 1.0, "the whole exposure is lost"),
     Field("lgd_sd", "fraction", "The standard deviation of a beta-distributed LGD", default=0.0),
+    Field("lgd_cycle", "number", "How far the LGD moves with defaults: 1 is Frye and Jacobs's", default=0.0),
     Field("count", "count", "Identical obligors in the row", default=1.0),
     Field("obligor", "label", "Rows that share it share one asset return"),
 )

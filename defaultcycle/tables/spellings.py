@@ -238,6 +238,8 @@ def unambiguous(
 
     If the order of day and month is in doubt, the error says at which `place` of the texts, and gives the `remedy`.
     """
+    if not texts:
+        return []
     if len(texts) >= _FEWEST_PACKED_QUARTERS and all(re.fullmatch(r"(19|20)\d\d[1-4]", text) for text in texts):
         return [f"{text[:4]}Q{text[4]}" for text in texts]
     place = place or (lambda at: f"Column {name!r} has {texts[at]!r}")

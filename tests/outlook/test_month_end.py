@@ -74,6 +74,7 @@ def test_after_a_scenario_only_the_macro_terms_revert(panel):
     assert_allclose(found, 1 - np.prod(1 - np.append(stressed, later)), rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::defaultcycle.errors.BoundaryWarning")  # The grades share one factor.
 def test_age_with_several_cycles_estimation_error_and_own_pds(panel):
     fit, book = aged(panel, factor_by="grade"), LOAN.assign(age=0, grade="B", maturity=6)
     right = 500 * (1 - np.prod(1 - fit.predict(pd.DataFrame({"age": range(6), "grade": "B"}))))

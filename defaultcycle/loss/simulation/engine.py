@@ -194,7 +194,7 @@ def simulate(
     >>> losses.value_at_risk(0.99)
     76.0
     """
-    book, draws = Book.read(portfolio), whole_number("draws", draws, _LEAST_DRAWS)
+    book, draws = Book.read(portfolio).with_constant_lgds("simulate"), whole_number("draws", draws, _LEAST_DRAWS)
     _check_work(book, draws)
     pds, lgd_rhos = book.option("pd", pd).fractions(), book.option("lgd_rho", lgd_rho).correlations()
     pds = book.agreed(pds)

@@ -40,6 +40,7 @@ class MigrationModel(Model):
             if value is None:
                 raise DataError(f"{name} is needed: each migration has a starting rating and a period.")
         sample = Sample.read(endog, None, {"rating_from": exog, **options}, ordered).trimmed()
+        sample = self._with_terms(sample)
         sample.require(3, 3)
         weights = sample.option("count").counts() if "count" in sample.options else np.ones(len(sample.position))
         start, end = sample.option("rating_from"), sample.endog
@@ -87,12 +88,22 @@ class MigrationModel(Model):
                 options[name] = per_row(name, options[name], design.rows, design.frame)
         end = design.response(None)
         endog = pandas.Series(end.values, design.rows, name=end.name)
-        start = design.only_term()
+        start, others = design.starting_label()
+        options |= cls._further_terms(design, others, options.get("period")) if others else {}
         if options.get("grades") is None:
             options["grades"] = given_order(*(design.frame.dtypes.get(side.name) for side in (end, start)))
         constructor: Any = cls
         model: Self = constructor(endog, start, **options)
         return model
+
+    @classmethod
+    def _further_terms(cls, design: FormulaDesign, terms: list[str], period: Any) -> dict[str, Any]:
+        """Return the constructor's options for the terms that a formula has besides the starting rating."""
+        raise DataError(f"The formula {design.formula!r} must have one term on its right, the starting rating.")
+
+    def _with_terms(self, sample: Sample) -> Sample:
+        """Return the sample without any periods whose further terms are not known."""
+        return sample
 
     def on_rows(self, keep: Array) -> Self:
         return self.rebuild(**self.arguments(keep))

@@ -267,14 +267,19 @@ class FormulaDesign(Design):
     def response(self, time: Array | None) -> Column:
         return self._side(self._terms.lhs_termlist[0].factors[0].code, self._left, time)
 
-    def only_term(self) -> Column:
-        """The right side as it is, for a model whose one regressor is a label."""
-        codes = [factor.code for term in self._terms.rhs_termlist for factor in term.factors]
-        if len(codes) != 1:
-            raise DataError(f"The formula {self.formula!r} must have one term on its right, the starting rating.")
-        return self._side(
-            codes[0].removeprefix("C(")[:-1] if codes[0].startswith("C(") else codes[0], self._right, None
-        )
+    def starting_label(self) -> tuple[Column, list[str]]:
+        """The term that is a label like the response, such as a starting rating; and the other terms' code."""
+        terms = [term.name() for term in self._terms.rhs_termlist if term.factors]
+        bare = {term: term[2:-1] if term.startswith("C(") else term for term in terms}
+        if not terms:
+            raise DataError(f"The formula {self.formula!r} must have the starting rating on its right.")
+        ends = self.response(None).values
+        alike = [term for term in terms if bare[term] in self.frame and self.frame[bare[term]].isin(ends).any()]
+        label = (alike or terms)[0]
+        own = self._columns([ast.parse(bare[label], mode="eval")]) if ":" not in label or label.startswith("Q(") else []
+        if not own:
+            raise DataError(f"The formula {self.formula!r} must have the starting rating as a term of its own.")
+        return self._side(bare[label], own, None), [term for term in terms if term != label]
 
     def evaluate(self, time: Array | None) -> Array:
         self._time = time

@@ -3,14 +3,16 @@
 The model
 ---------
 An obligor's asset return is sqrt(rho) z + sqrt(1 - rho) e, as in `vasicek.parameters`. A cell is a pair of ratings,
-from and to. The obligor ends in the cell's rating or a worse one if its return is below the cell's threshold c. Users
-see ``params`` = (c by cell, rho, phi if there is one). The likelihood is written in ``theta``, which has
+from and to. The obligor ends in the cell's rating or a worse one if its return is below the cell's threshold c. Macro
+terms x add x'beta to every threshold. Users
+see ``params`` = (c by cell, beta, rho, phi if any).
+The likelihood is written in ``theta``, which has
 
-    k = c / sqrt(1 - rho)    and    sigma = sqrt(rho / (1 - rho))    in the places of c and rho.             (1)
+    k = c / sqrt(1 - rho),    b = beta / sqrt(1 - rho)    and    sigma = sqrt(rho / (1 - rho)).              (1)
 
 Given z, a cell with the threshold k, whose next worse cell has k', has the probability
 
-    P(z) = Phi(U) - Phi(L),    U = k - sigma z,    L = k' - sigma z.                                         (2)
+    P(z) = Phi(U) - Phi(L),    U = k + x'b - sigma z,    L = k' + x'b - sigma z.                             (2)
 
 For the best cell of a grade k is infinite, and for its worst k' is minus infinity. With the counts n[t] by cell, and C
 the sum of the logs of the multinomial coefficients, independent periods have the log-likelihood
@@ -26,8 +28,9 @@ Write f_U and f_L for the normal density at U and at L, each divided by P. Then 
     in U: f_U,    in L: -f_L,                                                                                (4)
     in U, U: -f_U (U + f_U),    in L, L: f_L (L - f_L),    in U, L: f_U f_L.                                 (5)
 
-U and L have the slope 1 in their own threshold, and -z in sigma. That gives the gradient s[t](z) and the Hessian of
-g[t]. With E for the mean over the factor given the counts, Fisher's identity and Louis's (1982) give
+U and L have the slope 1 in their own threshold, x in b, and -z in sigma. That gives the gradient s[t](z) and the
+Hessian of g[t]. With E for the mean over the factor given the counts, Fisher's identity and Louis's (1982)
+give
 
     score = sum over t of E[s[t]],                                                                           (6)
     Hessian = sum over t of E[the Hessian of g[t]] + Var[sum over t of s[t]].                                (7)
@@ -81,7 +84,7 @@ class FactorGivenMigrations(NamedTuple):
 
 
 class MigrationDerivatives(NamedTuple):
-    """In the thresholds and sigma: the score (6), the Hessian (7), and the gradient of the last period's E[z]."""
+    """In k, b and sigma: the score (6), the Hessian (7), and the gradient of the last period's E[z]."""
 
     score: Array
     hessian: Array
@@ -100,11 +103,13 @@ class MigrationLikelihood:
     """The likelihood of `counts`, which are periods by grades by end states, from the best to default.
 
     `seen` flags the cells, grades by end states, that have a probability. `ar` is 1 if there is a phi, and else 0.
+    `exog` holds x, as periods by terms.
     """
 
     counts: Array
     seen: Array
     ar: int
+    exog: Array
 
     @cached_property
     def cells(self) -> tuple[Array, ...]:
@@ -118,9 +123,15 @@ class MigrationLikelihood:
         return np.asarray(np.diff(grade, prepend=-1) == 0)
 
     @property
+    def macro_at(self) -> slice:
+        """The positions of b in ``theta`` and of beta in ``params``. The thresholds come before them."""
+        first = int(self.has_threshold.sum())
+        return slice(first, first + self.exog.shape[1])
+
+    @property
     def sigma_at(self) -> int:
-        """The position of sigma in ``theta`` and of rho in ``params``. The thresholds come before it."""
-        return int(self.has_threshold.sum())
+        """The position of sigma in ``theta`` and of rho in ``params``."""
+        return int(self.macro_at.stop)
 
     @cached_property
     def _ends(self) -> _CellEnds:
@@ -131,7 +142,7 @@ class MigrationLikelihood:
         """Return the counts by cell, with each cell's k and k' of equation (2). `FAR` stands for infinity."""
         grade, end = self.cells
         counts = self.counts[:, grade, end]
-        k = theta[: self.sigma_at]
+        k = theta[: self.macro_at.start]
         return OrderedCohorts(
             defaults=counts @ (end > grade),
             obligors=counts.sum(axis=1),
@@ -157,39 +168,45 @@ class MigrationLikelihood:
         """Return the integrals of equation (3), and the factor's distribution given the counts."""
         cohorts = self._cohorts(theta)
         periods = len(self.counts)
-        no_shift = np.zeros(periods)
+        shift = self.exog @ theta[self.macro_at]
         sigma = np.full(periods, theta[self.sigma_at])
         if not self.ar:
-            period_loglikes, z, probability = posterior(cohorts, no_shift, sigma)
+            period_loglikes, z, probability = posterior(cohorts, shift, sigma)
             return FactorGivenMigrations(period_loglikes, z, probability)
-        chain = filter_chain(cohorts, no_shift, sigma, np.full(periods - 1, theta[-1]))
+        chain = filter_chain(cohorts, shift, sigma, np.full(periods - 1, theta[-1]))
         by_phi = float(chain.by_phi.sum())
         return FactorGivenMigrations(chain.period_loglikes, chain.grid, chain.smoothed, by_phi, chain.origins)
 
     def _given_factor(self, theta: Array, factor: FactorGivenMigrations) -> tuple[Array, Array]:
-        """Return s[t](z), as periods by nodes by (thresholds, sigma), and the first part of equation (7)."""
+        """Return s[t](z), as periods by nodes by (k, b, sigma), and the first part of equation (7)."""
         cohorts = self._cohorts(theta)
         ends = self._ends
-        z = factor.z[:, :, None]
         n = cohorts.counts[:, None]
-        upper = cohorts.upper - theta[self.sigma_at] * z  # U and L, periods by nodes by cells
-        lower = cohorts.lower - theta[self.sigma_at] * z
+        # The slopes in b and sigma, which shift all thresholds alike, as periods by nodes by those parameters.
+        common = np.concatenate(
+            [np.repeat(self.exog[:, None], factor.z.shape[1], axis=1), -factor.z[:, :, None]], axis=2
+        )
+        shift = (common @ theta[self.macro_at.start : self.sigma_at + 1])[:, :, None]
+        upper, lower = cohorts.upper + shift, cohorts.lower + shift  # U and L, periods by nodes by cells
         _, f_upper, f_lower = interval_terms(upper, lower)
 
         by_thresholds = (n * f_upper) @ ends.upper - (n * f_lower) @ ends.lower  # equation (4)
-        by_sigma = -z * by_thresholds.sum(axis=2, keepdims=True)
+        by_common = common * by_thresholds.sum(axis=2, keepdims=True)
 
-        # Each cell's sum over the periods of E[z^j n times a term of equation (5)], with j = 0, 1, 2 on the first axis.
-        weights = factor.probability * factor.z ** np.arange(3)[:, None, None]
-        uu = np.tensordot(weights, n * (-f_upper * (upper + f_upper)), 2)
-        ll = np.tensordot(weights, n * (f_lower * (lower - f_lower)), 2)
-        ul = np.tensordot(weights, n * (f_upper * f_lower), 2)
-        between_neighbours = (ends.upper.T * ul[0]) @ ends.lower
-        hessian = np.empty((self.sigma_at + 1,) * 2)
-        hessian[:-1, :-1] = np.diag(uu[0] @ ends.upper + ll[0] @ ends.lower) + between_neighbours + between_neighbours.T
-        hessian[-1, :-1] = hessian[:-1, -1] = -(uu[1] + ul[1]) @ ends.upper - (ll[1] + ul[1]) @ ends.lower
-        hessian[-1, -1] = np.sum(uu[2] + ll[2] + 2 * ul[2])
-        return np.concatenate([by_thresholds, by_sigma], axis=2), hessian
+        # The terms of equation (5), times each node's probability and each cell's count.
+        weights = factor.probability[:, :, None] * n
+        uu, ll, ul = (
+            weights * -f_upper * (upper + f_upper),
+            weights * f_lower * (lower - f_lower),
+            weights * f_upper * f_lower,
+        )
+        between_neighbours = (ends.upper.T * ul.sum(axis=(0, 1))) @ ends.lower
+        own = uu.sum(axis=(0, 1)) @ ends.upper + ll.sum(axis=(0, 1)) @ ends.lower
+        with_shift = (uu + ul) @ ends.upper + (ll + ul) @ ends.lower  # in a threshold and in the common shift
+        across = np.tensordot(common, with_shift, ([0, 1], [0, 1]))
+        of_common = np.tensordot(common * with_shift.sum(axis=2, keepdims=True), common, ([0, 1], [0, 1]))
+        hessian = np.block([[np.diag(own) + between_neighbours + between_neighbours.T, across.T], [across, of_common]])
+        return np.concatenate([by_thresholds, by_common], axis=2), hessian
 
     def derivatives(self, theta: Array, factor: FactorGivenMigrations) -> MigrationDerivatives:
         """Return equations (6) and (7). The gradient of the last E[z] is the covariance of that z with the score."""
@@ -237,6 +254,8 @@ class MigrationLikelihood:
         width = pooled.upper - pooled.lower
         gap = np.minimum(width @ self._ends.upper, width @ self._ends.lower)
         problem = Problem.unbounded(self._evaluate, np.minimum(_GAPS_A_SCALE * gap, 1))
+        for spread in self.exog.std(axis=0):
+            problem = problem.extended(1, _SIGMA_SCALE / spread, -np.inf, np.inf)
         return problem.extended(1, _SIGMA_SCALE, 0.0, _MAX_SIGMA).extended(self.ar, AR_SCALE, -MAX_AR, MAX_AR)
 
     @cached_property
@@ -281,14 +300,22 @@ class MigrationLikelihood:
     def maximum(self) -> Optimum:
         """Return the maximum in ``theta``. If sigma ends small, it is compared with the maximum for sigma = 0.
 
-        The search starts from the spread and the autocorrelation of the periods' shifts of the pooled thresholds.
+        The search starts from a regression of the periods' shifts of the pooled thresholds, and its residuals.
         """
         shift, precision = self._cohorts(self._pooled).empirical
+        design = np.column_stack([np.ones(len(shift)), self.exog - self.exog.mean(axis=0)])[precision > 0]
         shift = shift[precision > 0]
+        b = np.linalg.lstsq(design, shift, rcond=None)[0][1:]
+        shift, level = shift - design[:, 1:] @ b, self.exog.mean(axis=0) @ b
         sigma = max(float(shift.std()), _LEAST_START_SIGMA)
         phi = np.clip(yule_walker(shift, 1), -MAX_START_AR, MAX_START_AR) if self.ar else np.zeros(0)
-        best = self.problem.maximize(np.concatenate([self._pooled * np.hypot(1, sigma), [sigma], phi]))
+        best = self.problem.maximize(np.concatenate([self._pooled * np.hypot(1, sigma) - level, b, [sigma], phi]))
         if best.x[self.sigma_at] > SMALL_SIGMA:
             return best
-        without_factor = self.problem.at(np.append(self._pooled, np.zeros(1 + self.ar)))
+        start = np.concatenate([self._pooled - level, b, np.zeros(1 + self.ar)])
+        upper = np.where(np.arange(len(start)) < self.sigma_at, self.problem.upper, 0)
+        lower = np.where(np.arange(len(start)) < self.sigma_at, self.problem.lower, 0)
+        without_factor = self.problem.at(
+            replace(self.problem, lower=lower, upper=upper).maximize(start).x if len(b) else start
+        )
         return highest(without_factor, [best])

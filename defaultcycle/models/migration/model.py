@@ -1,6 +1,7 @@
 """`VasicekMigration`: it reads and checks the migrations, and maximises equation (3) of `likelihood`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,16 +9,21 @@ import numpy as np
 from defaultcycle._typing import Array, PerRow
 from defaultcycle.errors import DataError
 from defaultcycle.models.base.migrations import MigrationModel, log_multinomial_coefficients
+from defaultcycle.models.base.sample import Sample
+from defaultcycle.models.formula.formula import FormulaDesign
 from defaultcycle.models.inference.estimate import Estimate
 from defaultcycle.models.inference.search import Search
 from defaultcycle.models.limits import check_serial_periods
 from defaultcycle.models.migration.likelihood import MigrationLikelihood
+from defaultcycle.models.migration.macro import MacroTerms, macro_setting
 from defaultcycle.models.migration.results import VasicekMigrationResults
 from defaultcycle.numerics.optimize import covariance
-from defaultcycle.tables.columns import listing, whole_number
+from defaultcycle.tables.columns import listing, per_row, whole_number
 
 #: More than any master scale has. Work grows with the fourth power of the grades.
 _MOST_GRADES = 40
+#: Beside its macro terms a fit needs so many periods: for the level, for rho, and one to spare.
+_SPARE_PERIODS = 3
 
 
 class VasicekMigration(MigrationModel):
@@ -44,6 +50,9 @@ class VasicekMigration(MigrationModel):
     grades : list, optional
         The grades from best to worst. By default the order of an ordered categorical, or an agency's; any other is
         guessed from the labels and the defaults.
+    macro : dict, optional
+        The macro terms, as `from_formula` sets them from ``"rating_to ~ rating_from + dlog(unemployment)"``. Each is
+        added to all thresholds, so a positive coefficient means more downgrades and defaults.
 
     References
     ----------
@@ -68,7 +77,9 @@ class VasicekMigration(MigrationModel):
         default: Any = None,
         exclude: Any = None,
         grades: Any = None,
+        macro: Mapping[str, Any] | None = None,
     ) -> None:
+        self._macro_setting = macro
         self.ar = whole_number("ar", ar, 0)
         if self.ar > 1:
             raise DataError(f"ar must be 0 or 1, not {ar}.")
@@ -88,13 +99,42 @@ class VasicekMigration(MigrationModel):
             )
         if seen.sum() == len(seen):
             raise DataError("Every grade always ends in the same rating, so there is no cycle to estimate.")
-        self.likelihood = MigrationLikelihood(used, seen, self.ar)
+        terms = np.zeros((len(counts), 0)) if self.macro is None else self.macro.exog
+        if self.macro is not None:
+            sample.require(terms.shape[1] + _SPARE_PERIODS, 1)
+        self.likelihood = MigrationLikelihood(used, seen, self.ar, terms)
         # With the excluded periods too, whose factor is read from it.
-        self.complete_likelihood = MigrationLikelihood(counts * seen, seen, self.ar)
+        self.complete_likelihood = MigrationLikelihood(counts * seen, seen, self.ar, terms)
         cells = np.transpose(self.likelihood.cells)[self.likelihood.has_threshold]
-        names = [*(f"threshold[{start}->{end}]" for start, end in states[cells]), *["rho", "ar.L1"][: 1 + self.ar]]
-        super().__init__(sample, target, names, self.likelihood.natural_problem, {"ar": self.ar} | self.scale_settings)
+        names = [
+            *(f"threshold[{start}->{end}]" for start, end in states[cells]),
+            *(self.macro.names if self.macro else ()),
+            *["rho", "ar.L1"][: 1 + self.ar],
+        ]
+        super().__init__(
+            sample,
+            target,
+            names,
+            self.likelihood.natural_problem,
+            {"ar": self.ar} | self.scale_settings | ({"macro": dict(macro)} if macro else {}),
+        )
         self.nobs = int(used.sum())
+
+    @classmethod
+    def _further_terms(cls, design: FormulaDesign, terms: list[str], period: Any) -> dict[str, Any]:
+        if period is None:
+            raise DataError("period is needed: each migration has a starting rating and a period.")
+        return {"macro": macro_setting(design, terms, per_row("period", period, design.rows, design.frame))}
+
+    def _with_terms(self, sample: Sample) -> Sample:
+        self.macro = MacroTerms.read(sample.periods, **self._macro_setting) if self._macro_setting else None
+        if self.macro is None:
+            return sample
+        return replace(sample, position=sample.position[sample.time[sample.position].isin(self.macro.sample.periods)])
+
+    def concurrent_columns(self, steps: int = 1) -> list[str]:
+        design = self.macro.sample.design if self.macro else None
+        return [] if design is None else [name for name in design.variables if design.least_lag(name) < steps]
 
     def applied_to(self, data: Any, exog: Any = None, **options: Any) -> Self:
         """Refuse, with a `DataError`: other data would have other thresholds."""
@@ -110,8 +150,8 @@ class VasicekMigration(MigrationModel):
         ----------
         params : array or Series
             The thresholds, rho and any autocorrelation, in the order of ``param_names``.
-        exog : None
-            The model has no regressors, so anything else is refused.
+        exog : DataFrame, optional
+            The macro terms' raw columns, if the model has any.
         **options
             ``z``, the factor, for the point-in-time matrix. Without it the matrix is the long-run one.
 
@@ -120,9 +160,8 @@ class VasicekMigration(MigrationModel):
         DataFrame
             Probabilities, with a row for each starting rating and a column for each final one.
         """
-        if exog is not None:
-            raise DataError("This model has no regressors: leave out exog, and give the factor as z=.")
-        return super().predict(params, options.pop("z", None), **options)
+        values = self._vector(params)
+        return self.results(Estimate(values, np.full((len(values),) * 2, np.nan), {})).predict(exog=exog, **options)
 
     def fit(
         self,
@@ -147,7 +186,7 @@ class VasicekMigration(MigrationModel):
         Returns
         -------
         VasicekMigrationResults
-            Its ``params`` are ``threshold[<from>-><to>]``, ``rho``, and with ``ar=1`` also ``ar.L1``.
+            Its ``params`` are ``threshold[<from>-><to>]``, any macro terms, ``rho``, and with ``ar=1`` ``ar.L1``.
         """
         results: VasicekMigrationResults = self._fit(
             start_params=start_params, maxiter=maxiter, disp=disp, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t
@@ -173,4 +212,4 @@ class VasicekMigration(MigrationModel):
 
     def results(self, estimate: Estimate) -> VasicekMigrationResults:
         """Return the results at an `estimate`, be it new or saved."""
-        return VasicekMigrationResults(self, estimate, self.likelihood, self.complete_likelihood)
+        return VasicekMigrationResults(self, estimate, self.likelihood, self.complete_likelihood, self.macro)

@@ -6,10 +6,15 @@ The approximation is ours. Draws start from the large-sample normal distribution
 deviation of a short history of factors, whose distribution is skewed. A sample standard deviation on nu degrees of
 freedom has the variance sigma^2 / (2 nu), which gives nu. A draw of sigma is then, as in a regression,
 
-    sigma w,    w = sqrt(nu / X),    X ~ chi2(nu - 1),    nu = sigma^2 / (2 Var(sigma)),                     (1)
+    sigma w,    w = sqrt(nu / X),    X ~ chi2(nu - 1 - terms),    nu = sigma^2 / (2 Var(sigma)),             (1)
 
-with X at the quantile that matches the normal draw. The thresholds' common error is that of the factors' mean, so it is
-multiplied by w too.
+with X at the quantile that matches the normal draw. The thresholds' common error and the macro terms' are those of a
+regression on the periods' factors, so they are multiplied by w too. For the same reason the macro terms' intervals are
+Student's, with T - 1 - terms degrees of freedom for T periods, and an error that is corrected for those.
+
+The long run
+------------
+With macro terms, the long-run matrix is the mean over the fitted periods of the matrix at each one's terms.
 
 The last factor
 ---------------
@@ -20,14 +25,15 @@ parameters. With m_k and m_sigma the derivatives of m, a draw (k + dk, sigma + d
     (sigma (m + m_k'dk) + (m + sigma m_sigma) dsigma) / (sigma + dsigma).                                    (2)
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas
-from scipy import special
+from scipy import linalg, special
 
 from defaultcycle import plots
 from defaultcycle._typing import Array, Seed
@@ -37,12 +43,14 @@ from defaultcycle.models.base.diagnosed_results import persistence_notes
 from defaultcycle.models.base.migrations import MigrationModel, RatingRegressors
 from defaultcycle.models.inference.estimate import Estimate
 from defaultcycle.models.migration.likelihood import MigrationLikelihood
+from defaultcycle.models.migration.macro import MacroTerms
 from defaultcycle.models.scenarios.scenario import next_periods, warn_of_idle_scenario
 from defaultcycle.models.uncertainty.posterior import Draws
 from defaultcycle.models.vasicek.likelihood import MAX_AR
 from defaultcycle.models.vasicek.parameters import rho_of
 from defaultcycle.numerics.normal import ndtr, ndtri
 from defaultcycle.numerics.optimize import Optimum, covariance
+from defaultcycle.numerics.ordered_probit import FAR
 from defaultcycle.numerics.sampling.quasi_random import covariance_root, sobol
 from defaultcycle.outlook import Outlook
 from defaultcycle.outlook.processes.credit_index import CreditIndex, CreditIndexLaw, matrices
@@ -56,6 +64,8 @@ from defaultcycle.tables.summary import Block
 _DRAWS = 1024
 #: A weakly identified sigma gets at least this nu in equation (1), so that its draws have a mean.
 _LEAST_DEGREES_OF_FREEDOM = 3
+#: Stands for a sigma of 0. It moves no probability by more than its square.
+_LEAST_LOADING = 1e-6
 
 
 class VasicekMigrationResults(DefaultResults):
@@ -69,6 +79,8 @@ class VasicekMigrationResults(DefaultResults):
         The parameters, their covariance and the fit's warnings.
     likelihood, complete : MigrationLikelihood
         The likelihood of the periods that were fitted, and that of all periods, from which the factor is read.
+    macro : MacroTerms or None
+        The macro terms.
     """
 
     model: MigrationModel
@@ -80,10 +92,11 @@ class VasicekMigrationResults(DefaultResults):
         estimate: Estimate,
         likelihood: MigrationLikelihood,
         complete: MigrationLikelihood,
+        macro: MacroTerms | None,
     ) -> None:
         super().__init__(model, estimate)
         self._likelihood = likelihood
-        self._complete = complete
+        self._complete, self._macro = complete, macro
         self._sigma_at = likelihood.sigma_at
         self._theta = likelihood.working(estimate.params)
 
@@ -92,12 +105,17 @@ class VasicekMigrationResults(DefaultResults):
         return self._likelihood.problem.at(self._theta)
 
     def _intervals(self, alpha: float) -> dict[str, tuple[float, float]]:
-        """Return the profile-likelihood intervals of rho and of any autocorrelation."""
+        """Return the profile-likelihood intervals of rho and any autocorrelation, and the macro terms' t intervals."""
         problem = self._likelihood.problem
         low, high = rho_of(np.array(problem.profile_interval(self._optimum, self._sigma_at, alpha)))
         intervals = {"rho": (low, high)}
         if self._likelihood.ar:
             intervals["ar.L1"] = problem.profile_interval(self._optimum, -1, alpha)
+        periods, names = int(self.model.used_periods.sum()), self._macro.names if self._macro else []
+        freedom = periods - 1 - len(names)
+        for name in names:
+            half = special.stdtrit(freedom, 1 - alpha / 2) * self.bse[name] * np.sqrt(periods / freedom)
+            intervals[name] = self.params[name] - half, self.params[name] + half
         return intervals
 
     @property
@@ -105,40 +123,65 @@ class VasicekMigrationResults(DefaultResults):
         """The credit index Z by period: the factor's mean given the migrations. Low is bad."""
         return pandas.Series(self._complete.integrate(self._theta).mean, self.sample.periods, name="factor")
 
-    def predict(self, z: float | None = None) -> pandas.DataFrame:
+    def predict(self, z: Any = None, exog: Any = None) -> pandas.DataFrame:  # type: ignore[override]
         """Give the migration matrix for one period.
 
         Parameters
         ----------
         z : float, optional
-            The factor, for the point-in-time matrix; low is bad. By default the matrix is the long-run one.
+            The factor, for the point-in-time matrix; low is bad. By default the matrix is the mean over it.
+        exog : DataFrame, optional
+            The macro terms' raw columns, by date if they have lags. By default the matrix is the mean over the sample.
 
         Returns
         -------
         DataFrame
-            Probabilities, with a row for each starting rating and a column for each final one.
+            Probabilities, with a row for each starting rating and a column for each final one. For several rows of
+            `exog` the matrices are stacked, under those rows' labels.
         """
-        thresholds = self.estimate.params[: self._sigma_at]
-        if z is not None:
-            thresholds = self._theta[: self._sigma_at] - self._theta[self._sigma_at] * scalar("z", z).numbers()
-        states = self.model.scale.states
-        return pandas.DataFrame(matrices(self._likelihood.table(thresholds)), states, states)
+        z, exog = (None, z) if isinstance(z, pandas.DataFrame | Mapping) and exog is None else (z, exog)
+        if exog is not None and self._macro is None:
+            raise DataError("This model has no regressors: leave out exog, and give the factor as z=.")
+        at, theta, states = self._likelihood.macro_at, self._theta, self.model.scale.states
+        labels, terms = (None, self._fitted_terms) if exog is None or self._macro is None else self._macro.at(exog)
+        thresholds, sigma = theta[: at.start] + (terms @ theta[at])[:, None], theta[self._sigma_at]
+        thresholds = thresholds / np.hypot(1, sigma) if z is None else thresholds - sigma * scalar("z", z).numbers()
+        found = matrices(self._likelihood.table(thresholds))
+        if labels is None or len(labels) == 1:
+            return pandas.DataFrame(found.mean(axis=0), states, states)
+        return pandas.DataFrame(
+            found.reshape(-1, len(states)), pandas.MultiIndex.from_product([labels, states]), states
+        )
+
+    @property
+    def _fitted_terms(self) -> Array:
+        """The macro terms of the fitted periods; without any, one empty row."""
+        return np.zeros((1, 0)) if self._macro is None else self._macro.exog[self.model.used_periods]
+
+    def _long_run_index(self, index: CreditIndex, b: Array) -> CreditIndex:
+        """Return the index whose matrix is the long-run one, and whose factor has the macro terms' variance too."""
+        shifts = b @ self._fitted_terms.T  # draws by periods
+        scale, loading = np.hypot(1, index.loading)[:, None, None], np.hypot(index.loading, shifts.std(axis=1))
+        or_worse = np.mean([ndtr((index.thresholds + shift[:, None, None]) / scale) for shift in shifts.T], axis=0)
+        thresholds = np.clip(ndtri(or_worse) * np.hypot(1, loading)[:, None, None], -FAR, FAR)
+        return replace(index, thresholds=thresholds, loading=loading)
 
     def _sample_parameters(self, seed: Seed, executor: Executor | None) -> Draws:
         """Return equally likely draws of ``params`` by equation (1). The first is the estimate."""
         theta, at = self._theta, self._sigma_at
         if np.isnan(self.estimate.model_cov.diagonal()).any():
             raise DataError("Estimation error needs a fit inside the parameters' range; see the fit's warnings.")
-        cov = covariance(self._optimum.hessian)
+        cov, terms = covariance(self._optimum.hessian), self._likelihood.exog.shape[1]
         errors = ndtri(sobol(_DRAWS, len(theta), seed)) @ covariance_root(cov).T
         nu = max(theta[at] ** 2 / (2 * cov[at, at]), _LEAST_DEGREES_OF_FREEDOM)
         upper_tail = ndtr(errors[:, at] / np.sqrt(cov[at, at]))
-        w = np.sqrt(nu / special.chdtri(nu - 1, upper_tail))
-        # The thresholds' common error is the generalised least-squares mean of their errors.
-        weights = np.linalg.solve(cov[:at, :at], np.ones(at))
-        common_error = errors[:, :at] @ weights / weights.sum()
+        w = np.sqrt(nu / special.chdtri(max(nu - terms, _LEAST_DEGREES_OF_FREEDOM) - 1, upper_tail))
+        # The errors of the thresholds' level and of b, by generalised least squares.
+        common = linalg.block_diag(np.ones((at - terms, 1)), np.eye(terms))
+        weights = np.linalg.solve(cov[:at, :at], common)
+        common_errors = errors[:, :at] @ weights @ np.linalg.solve(common.T @ weights, common.T)
         draws = theta + errors
-        draws[:, :at] += ((w - 1) * common_error)[:, None]
+        draws[:, :at] += (w - 1)[:, None] * common_errors
         draws[:, at] = theta[at] * w
         draws[:, at + 1 :] = np.clip(draws[:, at + 1 :], -MAX_AR, MAX_AR)
         draws[0] = theta
@@ -179,9 +222,10 @@ class VasicekMigrationResults(DefaultResults):
         steps : int
             The number of periods of the data.
         exog : DataFrame, optional
-            The model has no regressors, so a scenario has no effect, and there is a warning.
+            A scenario: the macro terms' raw columns by date. `lag` and `dlog` continue from the stored history.
         conditional : bool
             With ``ar=1``, whether the factor starts from the last period's, or in its stationary distribution.
+            With macro terms and no scenario, False gives the long run.
         uncertainty : bool
             Whether to integrate the estimation error in. By default the estimates count as known.
         seed : int or Generator
@@ -194,24 +238,36 @@ class VasicekMigrationResults(DefaultResults):
         Outlook
             Forecasts, term structures, loss distributions and provisions are read from it.
         """
-        if exog is not None:
+        if exog is not None and self._macro is None:
             warn_of_idle_scenario()
         periods = next_periods(self.sample, steps)
         draws = self._draws(uncertainty, seed, executor)
         at = self._sigma_at
         thetas = self._likelihood.working(draws.params)
         process = Stationary.standard(thetas[:, at + 1 :])
-        index = CreditIndex(self._likelihood.table(thetas[:, :at]), thetas[:, at], process, draws.weights)
-        factor = process.factor(draws.weights, len(periods))
+        macro_at = self._likelihood.macro_at
+        index = CreditIndex(self._likelihood.table(thetas[:, : macro_at.start]), thetas[:, at], process, draws.weights)
+        factor, long_run = process.factor(draws.weights, len(periods)), index
+        if conditional and self._likelihood.ar:
+            factor = self._after_the_sample(factor, thetas)
+        if self._macro is not None:
+            long_run = self._long_run_index(index, thetas[:, macro_at])
+            if exog is None and not conditional:
+                index = long_run
+            else:  # The terms enter as the factor's mean, which needs a loading above 0.
+                index = replace(index, loading=np.maximum(index.loading, _LEAST_LOADING))
+                shifts = thetas[:, macro_at] @ self._macro.ahead(len(periods), exog).T
+                factor = replace(factor, mean=factor.mean + shifts / index.loading[:, None])
         grades = pandas.Index(self.model.scale.states[:-1], name="rating")
         every = np.ones(len(grades), dtype=bool)
         ratings = RatingRegressors(grades, self.sample.options["rating_from"].name, every, every)
         law = CreditIndexLaw(
             name=law_name("VasicekMigration", steps, uncertainty),
             periods=periods,
-            long_run=MigrationLongRun(regressors=ratings, draws=draws.axis, cumulative=index.stationary_cumulative),
+            long_run=MigrationLongRun(regressors=ratings, draws=draws.axis, cumulative=long_run.stationary_cumulative),
             index=index,
-            factor=self._after_the_sample(factor, thetas) if conditional and self._likelihood.ar else factor,
+            long_run_index=long_run,
+            factor=factor,
         )
         return Outlook.of(law)
 
@@ -253,16 +309,21 @@ class VasicekMigrationResults(DefaultResults):
     def _contents(self, alpha: float) -> tuple[list[Block], list[str]]:
         """Return the summary's tables and its notes."""
         facts, parameters = self._overview(alpha)
-        matrix = self.predict().iloc[:-1]
-        cycle = Block("", parameters.header, parameters.rows[self._sigma_at :])
+        matrix, thresholds = self.predict().iloc[:-1], self._likelihood.macro_at.start
+        cycle = Block("", parameters.header, parameters.rows[thresholds:])
         long_run = Block.of(matrix.map(lambda share: f"{100 * share:.2f}"), "Long-run matrix, in percent")
         notes = [f"rho is the asset correlation. {self._interval_note('rho', 'from the profile likelihood')}"]
         notes.append(
             "A threshold is the probit of ending in that rating or a worse one. Migrations never seen have none."
         )
+        if self._macro is not None:
+            notes.append(
+                "A macro term is added to every threshold, so a positive one means more downgrades and defaults. "
+                + self._interval_note("a macro term", "Student's, by the number of periods")
+            )
         if (riskless := matrix.iloc[:, -1] == 0).any():
             notes.append(f"No default was seen from {listing(matrix.index[riskless])}, so that one-period PD is 0.")
         if not self._likelihood.ar and calendar.ordinals(self.sample.periods) is not None:
             notes += persistence_notes(self.factor.to_numpy()[~self.sample.excluded_periods], "ar=1")
-        blocks = [facts, cycle, long_run, Block("Thresholds", parameters.header, parameters.rows[: self._sigma_at])]
+        blocks = [facts, cycle, long_run, Block("Thresholds", parameters.header, parameters.rows[:thresholds])]
         return blocks, notes + self.model.scale_notes + self._provenance()

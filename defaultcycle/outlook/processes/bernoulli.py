@@ -4,7 +4,6 @@ import numpy as np
 
 from defaultcycle._typing import Array
 from defaultcycle.loss.bernoulli.cycle import Cycle
-from defaultcycle.loss.bernoulli.engine import bernoulli_mixture
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.numerics.normal import ndtr, ndtri
@@ -58,7 +57,7 @@ class BernoulliLaw(Law):
                 square = np.bincount(group[moving], (book.count * book.loss * book.obligor_loss)[moving])
                 by_group, notes = self._merged_states(loans, loss_on_default, square)
             cycle = _by_row(by_group, group, cycle)
-        return bernoulli_mixture(book, cycle, self.name, loss_unit).with_notes(*notes)
+        return self.given_states(book, cycle, loss_unit).with_notes(*notes)
 
     def _sample_sizes(self, groups: int) -> tuple[int, ...]:
         if SAMPLE_SIZES[2] * groups * self.steps <= MOST_SAMPLED:

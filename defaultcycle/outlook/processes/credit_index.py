@@ -1,7 +1,7 @@
 """The law in which obligors migrate by matrices that one Gaussian factor shifts (Belkin, Suchower and Forest, 1998)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -107,6 +107,13 @@ class CreditIndexLaw(BernoulliLaw):
     index: CreditIndex
     factor: Factor
     long_run: MigrationLongRun
+    #: The index in the long run, which is another if macro terms move it.
+    long_run_index: CreditIndex
+
+    @property
+    def unconditional(self) -> "CreditIndexLaw":
+        index = self.long_run_index
+        return replace(self, index=index, factor=index.process.factor(index.weights, self.steps))
 
     @property
     def shocks(self) -> int:

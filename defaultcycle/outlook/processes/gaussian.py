@@ -24,9 +24,11 @@ import pandas
 from scipy.interpolate import CubicSpline
 
 from defaultcycle._typing import Array
+from defaultcycle.errors import DataError
 from defaultcycle.loss.bernoulli.cycle import Cycle
 from defaultcycle.numerics.normal import ndtr, ndtri
 from defaultcycle.numerics.probit_shift import finite_probit
+from defaultcycle.numerics.sampling.quasi_random import even_draws
 from defaultcycle.outlook.law import cumulative_pds, paths_for, ratio_or_one
 from defaultcycle.outlook.loans import Loans, Regressors, knots_over
 from defaultcycle.outlook.long_run import Calibrated, LongRun, Past
@@ -40,6 +42,8 @@ from defaultcycle.outlook.shifts import PROBIT_SCALE, PDStates
 
 #: Up to so many components of unlike spread are tabulated as one factor. For more, sampling them is quicker.
 _MOST_TABULATED = 1024
+#: So many draws stand for all in the law of a long-run rate.
+_LONG_RUN_DRAWS = 256
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,6 +154,25 @@ class StationaryProbits(LongRun):
         centre = self.coefficients[draws] @ self.regressors.mean_matrix(loans.rows).T * np.hypot(1, loading)
         centre += loading * self.process.level[draws, None]
         return ndtr(centre / np.sqrt(1 + loading**2 * self.process.variance[draws, None]))[:, None]
+
+    def rate_states(self, loans: Loans) -> tuple[Array, Array] | None:
+        """Invert (2) in some equally likely draws."""
+        if self.other_start is not None:
+            return None
+        draws = even_draws(self.draws.weights, min(len(self.draws), _LONG_RUN_DRAWS))
+        if not len(draws := draws[self.process.exists[draws]]):
+            raise DataError("The process is not stationary, so it has no long run from which an LGD could move.")
+        spread = self.loading[draws][:, self.regressors.level(loans.rows)[-1]] * np.sqrt(
+            self.process.variance[draws, None]
+        )
+        q = (
+            finite_probit(self.stationary_hazards(loans, draws, 1)[:, 0])
+            if loans.pd is None
+            else self.calibrate(loans).shift
+        )
+        return PROBIT_SCALE.rates(
+            PDStates(np.ones((len(draws), 1)), (q * np.hypot(1, spread))[:, None], spread[:, None])
+        )
 
     def _matched(self, loans: Loans, pd: Array, draws: Array | slice) -> Calibrated:
         level = self.regressors.level(loans.rows)[0]

@@ -19,7 +19,7 @@ from defaultcycle.errors import DataError
 from defaultcycle.numerics.normal import ndtr, ndtri
 from defaultcycle.numerics.sampling.tail import pick
 from defaultcycle.outlook.draws import DrawAxis
-from defaultcycle.outlook.law import Part, average_over_paths, checked_steps, cumulative_along
+from defaultcycle.outlook.law import Part, Paths, average_over_paths, checked_steps, cumulative_along
 from defaultcycle.outlook.loans import Loans, Regressors, per_period
 from defaultcycle.outlook.long_run import Calibrated, LongRun, shifts_by_knots
 from defaultcycle.outlook.processes.bernoulli import BernoulliLaw
@@ -98,6 +98,9 @@ class PathsLongRun(LongRun):
     def _reached(self, loans: Loans, pd: Array) -> Array:
         return np.asarray(1 - (1 - PROBIT_SCALE.mean(self._states, self._shifts(loans, pd))) ** loans.pd_periods)
 
+    def rate_states(self, loans: Loans) -> tuple[Array, Array]:
+        return PROBIT_SCALE.rates(self._states, self.calibrate(loans).shift)
+
     def stationary_hazards(self, loans: Loans, draws: Array, steps: int) -> Array:
         return np.full((len(draws), 1, len(loans)), self.pd)
 
@@ -154,6 +157,15 @@ class GivenPaths(BernoulliLaw):
 
     def simulate(self, loans: Loans, draw: Array, normals: Array) -> Iterator[Array]:
         return self._rates(self._shift(loans), pick(self.weights, ndtr(normals[0])))
+
+    @property
+    def is_sampled(self) -> bool:
+        return False
+
+    def sample(self, loans: Loans, loss_on_default: Array, size: int) -> Paths:
+        """Return every path, by the normal variable in the middle of its probability."""
+        weights = self.weights[self.weights > 0]
+        return Paths(weights, np.zeros(len(weights), dtype=np.int64), ndtri(np.cumsum(weights) - weights / 2)[None])
 
     def _shift(self, loans: Loans) -> Array:
         return self.long_run.calibrate(loans).shift

@@ -10,7 +10,7 @@ of its own PD and of its grade's.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -172,6 +172,10 @@ class MigrationLaw(BernoulliLaw):
                 yield shifted(held[:, :, -1], shift)
 
         return hazards_along(cumulative())
+
+    @property
+    def unconditional(self) -> "MigrationLaw":
+        return replace(self, regimes=self.regimes.stationary(self.steps))
 
     def period_rates(self, loans: Loans, draw: Array, normals: Array) -> Iterator[Array]:
         for regime in self.regimes.chains.regimes(draw, normals):

@@ -14,9 +14,11 @@ from scipy import special
 from defaultcycle._typing import Array
 from defaultcycle.distributions.counts import CountLaw
 from defaultcycle.errors import DataError
+from defaultcycle.loss.bernoulli.cycle import Cycle
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.poisson.engine import Intensities, poisson_mixture
 from defaultcycle.loss.portfolio import Book
+from defaultcycle.numerics.normal import ndtr
 from defaultcycle.numerics.probit_shift import finite_probit
 from defaultcycle.numerics.roots import bisect
 from defaultcycle.outlook.law import SAMPLE_SIZES, Law, cumulative_pds, ratio_or_one
@@ -99,6 +101,15 @@ class PoissonLaw(Law):
             intensities, notes = self._intensities(book, loans, group)
         intensities = replace(intensities, defaulted=pd == 1)
         return poisson_mixture(book, intensities, self.name, loss_unit).with_notes(*notes)
+
+    def given_states(self, book: Book, cycle: Cycle, loss_unit: float | None) -> LossDistribution:
+        assert cycle.states is not None and cycle.weights is not None
+        table = ndtr(-cycle.states)
+        scale = np.where(cycle.defaulted, 0, ratio_or_one(cycle.pd, (cycle.weights @ table)[cycle.group]))
+        intensities = Intensities.one_sector(
+            cycle.weights, table, cycle.group, scale, 0 * cycle.weights, cycle.defaulted
+        )
+        return poisson_mixture(book, intensities, self.name, loss_unit)
 
     def _intensities(self, book: Book, loans: Loans, group: Array) -> tuple[Intensities, list[str]]:
         moving = group >= 0

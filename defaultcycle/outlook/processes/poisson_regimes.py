@@ -13,7 +13,7 @@ The second term is the offset, by draws, regimes and groups. Without a macro pat
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import repeat
 
@@ -46,6 +46,10 @@ class RegimeLaw(PoissonLaw):
     def simulate(self, loans: Loans, draw: Array, normals: Array) -> Iterator[Array]:
         for regime, rates in zip(self.chains.regimes(draw, normals), self._regime_rates(loans)):
             yield rates[draw, regime]
+
+    @property
+    def unconditional(self) -> "RegimeLaw":
+        return replace(self, chains=self.chains.stationary(self.steps))
 
     def _regime_rates(self, loans: Loans, draws: Array | slice = slice(None)) -> Iterator[Array]:
         """Yield (1) step by step, as draws by regimes by groups. A PD is at most 1."""

@@ -52,6 +52,17 @@ class SegmentLongRuns(LongRun):
     def _model_hazards(self, loans: Loans, steps: int) -> Array:
         return _by_segment(self.regressors, loans, lambda at, _, own: self.parts[at].hazards(own, steps))
 
+    def rate_states(self, loans: Loans) -> tuple[Array, Array] | None:
+        """Each segment has its own states, so the probabilities are by loan too. Short lists are padded with 0."""
+        found = {at: self.parts[at].rate_states(own) for at, _, own in _split(self.regressors, loans)}
+        listed = {at: np.array(np.broadcast_arrays(*states)) for at, states in found.items() if states is not None}
+        if len(listed) < len(found):
+            return None
+        most = max(states.shape[1] for states in listed.values())
+        padded = {at: np.pad(states, ((0, 0), (0, most - states.shape[1]), (0, 0))) for at, states in listed.items()}
+        weights, rates = _by_segment(self.regressors, loans, lambda at, _, own: padded[at])
+        return weights, rates
+
     def _sampled_hazards(self, loans: Loans, draws: Array, steps: int, next_pds: Array) -> Array:
         def of_segment(at: int, groups: Array, own: Loans) -> Array:
             return self.parts[at].hazards_by_draw(own, draws, steps, next_pds[:, groups])

@@ -14,10 +14,11 @@ import numpy as np
 import pandas
 
 from defaultcycle._typing import Array
-from defaultcycle.outlook.law import Law, Part
+from defaultcycle.outlook.law import Law, Part, ratio_or_one
 from defaultcycle.outlook.loans import Loans
+from defaultcycle.outlook.moving_lgd import Uplift, uplift_of
 from defaultcycle.outlook.provision.exposure import losses_on_default
-from defaultcycle.outlook.provision.lifetime import Curves, curves_of
+from defaultcycle.outlook.provision.lifetime import Curves, curves_of, lifetime_hazards
 from defaultcycle.outlook.provision.terms import DEFAULTED_STAGE, Terms
 from defaultcycle.outlook.reduction.curves import read_loans
 from defaultcycle.tables.columns import Column
@@ -61,6 +62,8 @@ class Batch(NamedTuple):
     parts: list[Part]
     curves: Curves
     tables: list[Array]
+    #: For each part, if LGDs move with the cycle: the loans' uplift in the periods before it has reverted to 1.
+    uplifts: list[Uplift | None]
 
     @property
     def weighted(self) -> Array:
@@ -75,6 +78,14 @@ class LoanBlock(NamedTuple):
     curves: Curves
     terms: Terms
     horizon: Array
+    #: Their positions among the loans of the batch.
+    loans: Array
+
+    def uplift(self, uplift: Uplift | None, step: int, count: int) -> Array | float:
+        """Return the mean LGD over the long-run one, of the first `count` loans in a period."""
+        if uplift is None or step >= len(uplift.table):
+            return 1.0
+        return np.asarray(uplift.table[step].take(uplift.column.take(self.loans[:count])))
 
 
 @dataclass(frozen=True)
@@ -144,7 +155,23 @@ class Calculation:
             del loans
             for curves in every:
                 tables = [curves.table(part.law, self.steps, self.reversion, self.terms.clock) for part in parts]
-                yield Batch(parts, curves, tables)
+                yield Batch(parts, curves, tables, [self._uplift(part.law, curves) for part in parts])
+
+    def _uplift(self, law: Law, curves: Curves) -> Uplift | None:
+        """After the outlook, the expected loss given survival reverts in a straight line, as the hazard does."""
+        if not self.terms.lgd_cycle.any() or not law.shocks:
+            return None
+        lgd, c = self.terms.lgd[curves.rows], self.terms.lgd_cycle[curves.rows]
+        table, column = uplift_of(law, curves.groups, curves.group, lgd, c)
+        steps = min(law.steps + max(self.reversion - 1, 0), self.steps)
+        if steps > law.steps:
+            typical = np.empty(table.shape[1], dtype=np.intp)
+            typical[column] = curves.group
+            used, position = np.unique(typical, return_inverse=True)
+            hazards = lifetime_hazards(law, curves.groups.take(used), steps, self.reversion)[law.steps - 1 :, position]
+            gap_left = 1 - np.arange(1, steps - law.steps + 1)[:, None] / self.reversion
+            table = np.vstack([table, 1 + ratio_or_one(gap_left * hazards[0], hazards[1:]) * (table[-1] - 1)])
+        return Uplift(table[self.terms.clock.skipped :], column.astype(np.int32))
 
     def blocks(self, curves: Curves, reach: Reach) -> Iterator[LoanBlock]:
         """Yield the loans of some curves, a block at a time."""
@@ -154,7 +181,7 @@ class Calculation:
             horizon = np.minimum(terms.periods, np.where(for_life, np.inf, terms.clock.per_year))
             order = np.argsort(-terms.clock.steps(horizon), kind="stable")
             own = curves.take(first + order)
-            yield LoanBlock(own.rows, own, terms.take(order), horizon[order])
+            yield LoanBlock(own.rows, own, terms.take(order), horizon[order], first + order)
 
     def _in_default(self) -> Array:
         """Return (E2) for the rows in default, and 0 for the others."""
@@ -180,23 +207,29 @@ class Calculation:
                 for block in self.blocks(batch.curves, reach):
                     total(f"pd_{name}")[block.rows] += _cumulative_pds(block, before, table)
                     if losses:
-                        total(f"ecl_{name}")[block.rows] += _expected_losses(block, table)
+                        total(f"ecl_{name}")[block.rows] += _expected_losses(block, batch, table)
         return {name: total(name) for name in (*["ecl_12m", "ecl_lifetime"] * losses, "pd_12m", "pd_lifetime")}
 
-    def losses_by_group(self, curves: Curves) -> Array:
+    def losses_by_group(self, curves: Curves, uplift: Uplift | None) -> Array:
         """Return the discounted losses on default that the provision counts, in the shape of `Curves.table`."""
         losses = np.zeros((self.steps - self.terms.clock.skipped, len(curves.groups)))
         for block in self.blocks(curves, "stage"):
             for step, on_default in enumerate(losses_on_default(block.terms, block.horizon)):
-                losses[step] += block.curves.to_groups(on_default)
+                losses[step] += block.curves.to_groups(on_default * block.uplift(uplift, step, len(on_default)))
         return losses
+
+    def by_part(self, batch: Batch) -> Iterator[tuple[Part, Array, Array]]:
+        """Yield each part of a batch with its table and its `losses_by_group`, which differ only if LGDs move."""
+        losses = None
+        for part, table, uplift in zip(batch.parts, batch.tables, batch.uplifts):
+            losses = self.losses_by_group(batch.curves, uplift) if losses is None or uplift else losses
+            yield part, table, losses
 
     def by_scenario(self) -> Array:
         """Return the provision if each scenario were certain."""
         totals = np.full(len(self.scenarios), self._in_default().sum())
-        for parts, curves, tables in self.batches():
-            losses = self.losses_by_group(curves)
-            for part, table in zip(parts, tables):
+        for batch in self.batches():
+            for part, table, losses in self.by_part(batch):
                 totals[self.scenarios.index(part.scenario)] += part.share * np.vdot(losses, table)
         return totals
 
@@ -208,13 +241,14 @@ class Calculation:
         count = int(subtotal.max()) + 1
         losses = np.zeros((len(self.scenarios), count, self.steps - self.terms.clock.skipped))
         losses[:, :, 0] = np.bincount(subtotal, self._in_default())
-        for parts, curves, tables in self.batches():
+        for parts, curves, tables, uplifts in self.batches():
             for block in self.blocks(curves, "lifetime"):
                 labels = subtotal[block.rows]
                 for step, on_default in enumerate(losses_on_default(block.terms, block.horizon, discounted=False)):
                     rows = len(on_default)
-                    for part, table in zip(parts, tables):
+                    for part, table, uplift in zip(parts, tables, uplifts):
                         expected = on_default * block.curves.at(table[step], rows) * block.curves.scale[:rows]
+                        expected *= block.uplift(uplift, step, rows)
                         losses[self.scenarios.index(part.scenario), :, step] += part.share * np.bincount(
                             labels[:rows], expected, count
                         )
@@ -225,12 +259,20 @@ class Calculation:
         return replace(self, terms=terms, risks=risks)
 
 
-def _expected_losses(block: LoanBlock, table: Array) -> Array:
-    """Compute (E1) for a block, from a table of marginal PDs."""
-    total = np.zeros(len(block.rows))
-    for marginal, on_default in zip(table, losses_on_default(block.terms, block.horizon)):
-        on_default *= block.curves.at(marginal, len(on_default))
-        total[: len(on_default)] += on_default
+def _expected_losses(block: LoanBlock, batch: Batch, weighted: Array) -> Array:
+    """Compute (E1) for a block. Once no LGD moves any more, the `weighted` marginal PDs serve for all the parts."""
+    total, at = np.zeros(len(block.rows)), block.curves.at
+    moving_steps = max((len(uplift.table) for uplift in batch.uplifts if uplift), default=0)
+    for step, on_default in enumerate(losses_on_default(block.terms, block.horizon)):
+        rows = len(on_default)
+        if step < moving_steps:
+            parts = zip(batch.parts, batch.tables, batch.uplifts)
+            on_default *= sum(
+                at(part.weight * table[step], rows) * block.uplift(up, step, rows) for part, table, up in parts
+            )
+        else:
+            on_default *= at(weighted[step], rows)
+        total[:rows] += on_default
     return np.asarray(total * block.curves.scale)
 
 

@@ -45,10 +45,9 @@ def deviations_of_total(calculation: Calculation) -> Array:
     if not any(part.law.draws.has_error for part in calculation.parts):
         raise DataError("This outlook takes its estimates as known. Make it with uncertainty=True for an interval.")
     totals = {id(part): np.zeros(_DRAWS) for part in calculation.parts}
-    for parts, curves, tables in calculation.batches():
-        losses = calculation.losses_by_group(curves)
-        for part, table in zip(parts, tables):
-            provision = np.sum(losses * table, axis=0)
+    for batch in calculation.batches():
+        for part, table, losses in calculation.by_part(batch):
+            provision, curves = np.sum(losses * table, axis=0), batch.curves
             totals[id(part)] += _totals_by_draw(calculation, part, curves, curves.per_unit(losses).T, provision)
     total = _over_scenarios(calculation.parts, totals)
     return np.asarray(total - total.mean())

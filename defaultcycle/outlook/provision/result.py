@@ -269,9 +269,8 @@ class ExpectedCreditLoss:
         calculation, risks, clock, notes = self._calculation, self._calculation.risks, self._calculation.terms.clock, []
         if clock.gap:
             notes.append(
-                f"The history ends on {clock.eve}. The outlook bridges the {12 * clock.gap / clock.per_year:.3g} "
-                "months "
-                f"to the reporting date, {clock.as_of}, which every loan is known to have survived."
+                f"The history ends on {clock.eve}. The outlook bridges the gap to the reporting date, {clock.as_of}, "
+                "which every loan is known to have survived."
             )
         if calculation.terms.cecl:
             notes.append("Every loan is provided for over its lifetime.")
@@ -281,6 +280,10 @@ class ExpectedCreditLoss:
         notes.append(
             "The exposure at default leaves out the period's accrued interest, so it is lower than by cash flows."
         )
+        if self._book.lgds_move:
+            notes.append(
+                "LGDs move with each period's default rate (lgd_cycle), and revert with it. In default they do not."
+            )
         age = calculation.parts[0].law.regressors.age_column
         if risks.pd is None:
             notes.append(

@@ -96,6 +96,11 @@ class SavedLaw(Law):
     probits: Array
 
     @property
+    def shocks(self) -> int:
+        """It has no paths, and so moves no LGD. A movement scales its figures to those that the file states."""
+        return 0
+
+    @property
     def work(self) -> int:
         return 1
 

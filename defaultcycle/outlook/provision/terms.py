@@ -57,6 +57,7 @@ class Terms:
     #: The undrawn amount times its credit conversion factor.
     commitment: Array
     lgd: Array
+    lgd_cycle: Array
     #: The years to maturity. They are 0 or less if it has passed, and NaN if there is none.
     years: Array
     stage: Array
@@ -77,6 +78,7 @@ class Terms:
         arrays = (
             commitment,
             book.lgd,
+            book.lgd_cycle,
             years,
             stage,
             _interest_rates(book, matters),
