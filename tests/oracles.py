@@ -228,3 +228,13 @@ def shifted_migrations(seed=0, periods=24, obligors=400, rho=0.08, ar=0.0):
     cells = [range(2019 - periods, 2019), list("AB"), list("ABD")]
     table = pd.MultiIndex.from_product(cells, names=["year", "rating_from", "rating_to"]).to_frame(index=False)
     return table.assign(count=rng.multinomial(obligors, shifted(LONG_RUN, rho, z)).ravel()), z
+
+
+def migrations_with_macro(seed, periods=30, rho=0.05, slope=0.15):
+    """Simulated counts of moves among A, B and D, whose thresholds rise by `slope` for each unit of ``macro``."""
+    rng = np.random.default_rng(seed)
+    macro, z = 5 + rng.normal(size=periods), rng.normal(size=periods)
+    moves = shifted(LONG_RUN, rho, z - slope * (macro - 5) / np.sqrt(rho))
+    cells = [range(2020 - periods, 2020), list("AB"), list("ABD")]
+    table = pd.MultiIndex.from_product(cells, names=["year", "rating_from", "rating_to"]).to_frame(index=False)
+    return table.assign(count=rng.multinomial(500, np.abs(moves)).ravel(), macro=macro.repeat(6))

@@ -23,7 +23,13 @@ from defaultcycle.outlook.law import CURVE_PATHS, SAMPLE_SIZES, Law, Paths, cumu
 from defaultcycle.outlook.loans import Loans
 from defaultcycle.outlook.reduction.curves import group_hazards
 from defaultcycle.outlook.reduction.pooling import Pools
-from defaultcycle.outlook.reduction.states import MAX_STATES, accuracy_note, merge_states, sampling_error
+from defaultcycle.outlook.reduction.states import (
+    MAX_STATES,
+    TOLERATED_ERROR,
+    accuracy_note,
+    merge_states,
+    sampling_error,
+)
 from defaultcycle.tables import periods as calendar
 from defaultcycle.tables.columns import distinct
 
@@ -31,8 +37,10 @@ from defaultcycle.tables.columns import distinct
 _BINS = 64
 #: The most rates, paths by steps by groups, behind (1). They take about a tenth of a second.
 _MOST_FOR_UPLIFT = 2**21
-#: The most behind a loss distribution, which take about a second.
-_MOST_FOR_LOSSES = 2**24
+#: The most behind a loss distribution, at the usual size of a sample, which take about a second.
+_MOST_FOR_LOSSES = 2**25
+#: The most classes of a loss distribution, each of which is followed along every path.
+_MOST_CLASSES = 64
 #: Merging a path into a state costs about as much as so many of its steps.
 _STEPS_TO_MERGE = 8
 #: Up to so many classes of loans have their own (1). With more, their LGDs are rounded first.
@@ -134,12 +142,13 @@ def uplift_of(law: Law, groups: Loans, group: Array, lgd: Array, c: Array) -> Up
 def lgd_states(law: Law, book: Book, groups: Loans, group: Array, size: int) -> tuple[Classes, LgdStates, Array]:
     """Return the rows' classes, about `size` paths as states, and each row's expected sum of q u, or 0 in group -1."""
     rows = np.flatnonzero(group >= 0)
-    classes = classes_of(book, rows, law.features(groups)[:, group[rows]])
+    classes = classes_of(book, rows, law.features(groups)[:, group[rows]], _MOST_CLASSES)
     used, position = np.unique(group[classes.representative], return_inverse=True)
     typical, on_default = groups.take(used), classes.sum(book.count * book.loss)
     k = _indexes(law, typical, position, classes.lgd, classes.c)
     count = min(
-        paths_for(law.shocks, size), paths_for((law.steps + _STEPS_TO_MERGE) * len(position), size, _MOST_FOR_LOSSES)
+        paths_for(law.shocks, size),
+        paths_for((law.steps + _STEPS_TO_MERGE) * len(position), size, _MOST_FOR_LOSSES * size // SAMPLE_SIZES[0]),
     )
     paths = law.sample(typical, np.bincount(position, on_default), count)
     pds, losses, squares = np.zeros((3, len(paths.weights), len(position)))
@@ -157,11 +166,14 @@ def lgd_states(law: Law, book: Book, groups: Loans, group: Array, size: int) -> 
 
 def moving_losses(law: Law, book: Book, groups: Loans, group: Array, pd: Array, unit: float | None) -> LossDistribution:
     """Do the work of `Law.losses` for a book whose LGDs move."""
-    classes, paths, expected = lgd_states(law, book, groups, group, SAMPLE_SIZES[0])
-    mean = paths.losses @ classes.sum(book.count * book.loss)
-    square = classes.sum(book.count * book.loss * book.obligor_loss)
-    sd = np.sqrt(np.maximum((paths.squares - paths.losses**2) @ square, 0))
-    error = sampling_error(paths.weights, mean, sd) if law.is_sampled else None
+    for size in SAMPLE_SIZES[:2]:
+        classes, paths, expected = lgd_states(law, book, groups, group, size)
+        mean = paths.losses @ classes.sum(book.count * book.loss)
+        square = classes.sum(book.count * book.loss * book.obligor_loss)
+        sd = np.sqrt(np.maximum((paths.squares - paths.losses**2) @ square, 0))
+        error = sampling_error(paths.weights, mean, sd) if law.is_sampled else None
+        if error is None or error <= TOLERATED_ERROR:
+            break
     weights, averaging = merge_states(paths.weights, mean, sd, exact_up_to=MAX_STATES)
     states = LgdStates(weights, *(averaging @ values for values in paths[1:]))
     losses = banded_losses(book, classes, states, np.where(group >= 0, expected, pd), law.given_states, unit)

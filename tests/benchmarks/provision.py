@@ -4,6 +4,7 @@ import importlib.util
 import itertools
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,32 @@ def speed():
         return outlook.expected_credit_loss(book, pd="pd", pd_periods=4)
 
     print(f"1,000,000 loans: {best(work, 1)[0] / yardstick():.0f} Y, {peak_megabytes(work):.0f} MB")
+    own, (spent, last) = {"pd": "pd", "pd_periods": 4}, best(work, 2)
+    later = outlook.expected_credit_loss(
+        book.assign(pd=1.1 * book["pd"]), as_of=quarters[0].asfreq("M", "start"), **own
+    )
+    others = {
+        "stages": lambda: outlook.stages(book, origination="pd", ratio=2, **own),
+        "a movement": lambda: later.movement(last),
+        "with lgd_cycle": lambda: outlook.expected_credit_loss(book.assign(lgd_cycle=1.0), **own),
+    }
+    print(", ".join(f"{name}: {best(other, 2)[0] / spent:.1f}x the time" for name, other in others.items()))
+    book = oracles.loan_tape(10_000_000)
+    print(f"10,000,000 loans: {best(work, 1)[0] / spent:.1f}x the time, {peak_megabytes(work):.0f} MB beyond the table")
+
+
+def lgd_cycle():
+    history = dc.datasets.load("us_loan_performance").loc[:"2019"].assign(rate=lambda table: table["nonperforming"] / 4)
+    outlook, y = dc.VasicekFit.from_formula("rate ~ 1", history.dropna(subset="rate")).fit().outlook(12), yardstick()
+    engines = {
+        "the copula": (lambda book: dc.loss.gaussian_copula(book, rho=0.15), (20, 1000, 10_000, 100_000)),
+        "twelve steps": (lambda book: outlook.loss_distribution(book, pd="pd", pd_periods=4), (20, 1000)),
+    }
+    for name, (engine, sizes) in engines.items():
+        for size in sizes:
+            book = oracles.loan_tape(size)[["exposure", "pd", "lgd"]]
+            constant, moving = (best(partial(engine, book.assign(lgd_cycle=c)), 2)[0] for c in (0.0, 1.0))
+            print(f"lgd_cycle, {name}, {size:,} loans: {moving / constant:.1f}x the time, {moving / y:.0f} Y")
 
 
 def peer():
@@ -44,7 +71,32 @@ def peer():
     ours, found = best(lambda: outlook.expected_credit_loss(book, pd="pd"), 3)
     theirs, same = best(lambda: [lifetime(c, x.lgd, x.exposure, x.eir) for c, x in zip(curves, book.itertuples())], 3)
     gap = np.abs(found.table["ecl"] / same - 1).max()
+    compare_stages(outlook, book.iloc[:2000])
     print(f"creditriskengine, 100,000 loans, its curves given: {theirs / ours:.1f}x our time, differing by {gap:.0e}")
+
+
+def compare_stages(outlook, book):
+    """Its rule is a ratio or a gap, and ours a ratio and a gap. So they are alike with no gap in either."""
+    staging, rng = importlib.import_module("creditriskengine.ecl.ifrs9"), np.random.default_rng(0)
+    book = book.assign(
+        stage=1,
+        first=book["pd"] * rng.lognormal(-0.5, 0.6, len(book)),
+        dpd=rng.choice([0, 31, 91], len(book), p=[0.8, 0.1, 0.1]),
+    )
+    ours = outlook.stages(book, origination="first", ratio=2, pd="pd")["stage"]
+    yearly = 1 - (1 - outlook.term_structure(book, pd="pd").iloc[-1]) ** (1 / 30)
+    sicr = importlib.import_module("creditriskengine.ecl.ifrs9.sicr").assess_sicr
+    theirs = [
+        int(
+            staging.assign_stage(
+                x.dpd,
+                is_defaulted=x.dpd > 90,
+                sicr_triggered=sicr(now, x.first, x.dpd, relative_threshold=1, absolute_threshold=9),
+            )
+        )
+        for x, now in zip(book.itertuples(), yearly, strict=True)
+    ]
+    print(f"creditriskengine's stages agree on {np.sum(ours == theirs):,} of {len(book):,} loans")
 
 
 def scored_loans():
@@ -78,4 +130,5 @@ if __name__ == "__main__":
     speed()
     scored_loans()
     peer()
+    lgd_cycle()
     coverage()

@@ -18,7 +18,7 @@ import defaultcycle as dc
 from defaultcycle.models.saving.state import FORMAT
 
 FOLDER = Path(__file__).parents[1] / "saved"
-BOOK = pd.DataFrame({"rating": list("AB"), "macro": 0.5, "exposure": [2, 1], "count": 100})
+BOOK = pd.DataFrame({"rating": list("AB"), "macro": 0.5, "exposure": [2, 1], "count": 100, "age": 1})
 SECTOR_BOOK = pd.DataFrame({"sector": ["s0", "s1", "s2"], "macro": 0.5, "exposure": [3, 2, 1], "count": 100})
 
 
@@ -92,6 +92,27 @@ def fits_for_real_histories():
     }
 
 
+def fits_with_further_terms():
+    rng = np.random.default_rng(0)
+    table = oracles.shifted_migrations()[0]
+    table["macro"] = table["year"].map(dict(zip(table["year"].unique(), rng.normal(size=24), strict=True)))
+    rates = SERIES["rate"]
+    lgds = pd.DataFrame(
+        {"rate": rates, "lgd": 0.4 + 0.05 * np.log(rates / rates.mean()) + rng.normal(0, 0.02, len(rates))}
+    )
+    panel = pd.DataFrame({"year": np.repeat(range(2000, 2020), 5), "age": np.tile(range(5), 20), "n": 2000})
+    panel["d"] = rng.binomial(2000, 0.005 * (1 + panel["age"]) * rng.lognormal(0, 0.4, 20).repeat(5))
+    by_year = {"period": "year", "count": "count"}
+    return {
+        "age": dc.VasicekFit.from_formula("d ~ bs(age, 3)", panel, obligors="n", period="year", age="age").fit(),
+        "frye-jacobs": dc.FryeJacobs.from_formula("lgd ~ rate", lgds).fit(),
+        "macro": dc.VasicekMigration.from_formula("rating_to ~ rating_from + lag(macro)", table, **by_year).fit(),
+        "grades": dc.VasicekMigration.from_formula(
+            "rating_to ~ rating_from", table, grades=["B", "A"], **by_year
+        ).fit(),
+    }
+
+
 def write(folder, fits):
     folder.mkdir(parents=True)
     for name, results in fits.items():
@@ -113,3 +134,4 @@ if __name__ == "__main__":
     write(FOLDER / f"format-{FORMAT}", fits)
     write(FOLDER / f"format-{FORMAT}-factor-by", fits_with_factor_by())
     write(FOLDER / f"format-{FORMAT}-real-histories", fits_for_real_histories())
+    write(FOLDER / f"format-{FORMAT}-further-terms", fits_with_further_terms())

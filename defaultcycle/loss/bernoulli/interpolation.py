@@ -102,7 +102,8 @@ class InterpolatedGroups:
         """Give a grid to each severity that has more groups than the grid has points, or return None if few have."""
         classes = original.classes
         finite = np.isfinite(classes.a)
-        if classes.states is not None or len(original.count) < _LEAST_GROUPS or not finite.any():
+        has_several_columns = classes.states is not None and classes.states.shape[1] > 1
+        if has_several_columns or len(original.count) < _LEAST_GROUPS or not finite.any():
             return None
         least, per_probit = _IF_EXACT if exact else _IF_BANDED
         a = _ChebyshevAxis(classes.a[finite], 1, least, per_probit)

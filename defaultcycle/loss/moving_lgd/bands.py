@@ -21,6 +21,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas
 
 from defaultcycle._typing import Array
 from defaultcycle.distributions.frye_jacobs import moves
@@ -31,27 +32,30 @@ from defaultcycle.loss.mixing import mixture
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.numerics.cells import divide
 from defaultcycle.numerics.normal import ndtr
-from defaultcycle.numerics.probit_shift import finite_probit, matching_shift
+from defaultcycle.numerics.probit_shift import finite_probit
 from defaultcycle.tables.columns import distinct
 
-#: The most classes, which bounds the work. A loan keeps its own expected loss, so the error is of second order.
-MOST_CLASSES = 48
 #: A class spans so much in the features of `classes_of`, if there is room: a probit, or log(LGD^c).
 _CLASS_WIDTH = 0.05
 #: A difference in log(LGD^c) moves the tail about this much less than the same one in the PD's probit.
 _LGD_FEATURE = 0.5
 #: Further apart than any features, so that no class holds both an LGD that moves and one that does not.
 _APART = 100.0
+#: In the tail a loan's PD is about its mean PD to this power, by which it counts towards its class's centre.
+_PD_IN_THE_TAIL = 0.6
 #: A band's width in log LGD where one loan is the whole stressed loss, and where the book is granular.
 _NARROWEST, _WIDEST = 0.015, 0.2
-#: Between those, the width is the narrowest over this power of the largest loan's share. It is a tuning choice.
-_WIDENING = 0.6
+#: Between those, it is twice the narrowest over this power of the largest loan's share. It is a tuning choice.
+_WIDENING = 0.5
+#: With so few sizes of loans a band's loss has atoms, which only other bands' fill in. The width is then this much over
+#: that share, so that bands stay narrow until the atoms are 2% apart.
+_FEW_SIZES, _FOR_ATOMS = 8, 0.0006
 #: A band that holds less than this share of the tail in which it lies is not worth dividing.
 _NEGLIGIBLE_SHARE = 0.05
 #: The states are resolved from the median to this tail probability, a tenth of the last that is promised.
 _SMALLEST_TAIL = 1e-4
 #: The most bands, each of which takes a run of the engine.
-_MOST_BANDS = 64
+_MOST_BANDS = 96
 #: So many rows have a random LGD, since each takes a transform. The others' V is under 0.3% of the variance.
 _MOST_RANDOM = 16
 #: A row is among them only if its loans carry this share of the squared losses on default.
@@ -60,11 +64,17 @@ _LEAST_RANDOM_SHARE = 0.02
 _MOST_OF_BETA_LIMIT = 0.9
 #: A band's LGD counts as fixed if its standard deviation is below this share of the long-run LGD.
 _LEAST_SD = 0.01
-#: A class's shifts are tabulated at so many points, between which a PD's probit is straight to about 1e-6.
-_SHIFTS = 17
+#: A class's shifts are tabulated at so many points, between which a PD's probit is straight to about 1e-5.
+_SHIFTS = 9
+#: They reach so many times as far as its rows' mean probits lie from its own, which allows for a rho of 0.89.
+_REACH, _LEAST_REACH = 3.0, 1e-6
 #: Each distinct shift costs the engine a PD in every state. With more rows than this they are rounded, to so much.
 #: That moves a loan's PD by up to 3% in the tail's shape, either way alike, and not in its expected loss.
 _MOST_EXACT_SHIFTS, _SHIFT_ROUNDING = 500, 0.02
+#: The probits are straight if they lie this close to their lines on average. The misses cancel in the book's loss.
+_STRAIGHT = 0.015
+#: The line is fitted with the states' weights to twice this power, so that rare states count too.
+_TAIL_EMPHASIS = 0.15
 #: A lattice with so many units below the 90% VaR leaves a concentrated book an error of about 0.2%.
 _UNITS_BELOW_VAR = 400
 #: It serves where a typical loan that defaults is so many units, so that its rounding adds no variance to speak of.
@@ -101,8 +111,11 @@ class Classes:
         return np.bincount(self.of_row + 1, values, len(self.lgd) + 1)[1:]
 
 
-def classes_of(book: Book, rows: Array, features: Array) -> Classes:
-    """Divide some `rows` into classes, by their LGDs and by `features` of their PDs, on the probit scale.
+def classes_of(book: Book, rows: Array, features: Array, most: int) -> Classes:
+    """Divide some `rows` into at `most` so many classes, by their LGDs and by `features` of their PDs.
+
+    The first feature is the PD's probit, and the others are on that scale. A loan keeps its own expected loss, so the
+    error is of second order for the book.
 
     The rows of an obligor default together, so they take the LGD and the c of its largest row.
     """
@@ -116,16 +129,17 @@ def classes_of(book: Book, rows: Array, features: Array) -> Classes:
     is_moving = moves(book.lgd, book.lgd_cycle)[source]
     log_lgd, c = np.log(np.where(is_moving, book.lgd[source], 1)), book.lgd_cycle[source] * is_moving
     points = np.vstack([features, _LGD_FEATURE * c * log_lgd, _LGD_FEATURE * (c > 1) * log_lgd, _APART * is_moving])
-    label, first = distinct(*points) if len(np.unique(points[0, : 2 * MOST_CLASSES])) <= MOST_CLASSES else (rows, rows)
-    if len(first) > MOST_CLASSES:
-        loss = book.count[rows] * book.loss[rows] + np.finfo(float).tiny
-        label = divide(points, np.full(len(rows), _CLASS_WIDTH), 2 + len(rows) * loss / loss.sum(), MOST_CLASSES)
-        centres = np.array([np.bincount(label, loss * point) / np.bincount(label, loss) for point in points])
-        order = np.lexsort([np.sum((points - centres[:, label]) ** 2, axis=0), label])
-        first = order[distinct(label[order])[1]]
+    loss = book.count[rows] * book.loss[rows] * ndtr(features[0]) ** _PD_IN_THE_TAIL + np.finfo(float).tiny
+    label = distinct(*points)[0] if len(np.unique(points[0, : 2 * most])) <= most else np.arange(len(rows))
+    if label.max() >= most:
+        label = divide(points, np.full(len(rows), _CLASS_WIDTH), 2 + len(rows) * loss / loss.sum(), most)
+    total = np.bincount(label, loss)
+    *centres, power, log_lgd = (np.bincount(label, loss * v) / total for v in (*features, c * log_lgd, log_lgd))
+    order = np.lexsort([np.sum((features - np.array(centres)[:, label]) ** 2, axis=0), label])
+    first = order[distinct(label[order])[1]]
     of_row = np.full(len(book.loss), -1)
     of_row[rows] = label
-    return Classes(of_row, rows[first], np.exp(log_lgd[first]), c[first])
+    return Classes(of_row, rows[first], np.exp(log_lgd), power / np.where(log_lgd < 0, log_lgd, 1))
 
 
 def banded_losses(
@@ -144,12 +158,12 @@ def banded_losses(
     has_class, own = classes.of_row >= 0, np.maximum(classes.of_row, 0)
     relative = np.minimum(np.where(has_class, mean[:, own], 1), 1 / np.maximum(book.lgd, np.finfo(float).tiny))
     reached = in_band.sum(axis=1) @ (pd * relative)
+    together = book.split_by(expected).representative  # An obligor's rows of one PD keep one, whatever their caps.
+    reached = reached if together is None else reached[together]
     is_random, parts = _largest_rows(book, expected * has_class), []
-    unit = loss_unit
+    unit, on_default = loss_unit, classes.sum(book.count * book.loss)
     if unit is None and len(in_band) > 1:
-        overall = Cycle(
-            np.minimum(expected, 1), shift, 1.0 * has_class, own, states=-probits, weights=weights / weights.sum()
-        )
+        overall = _cycle(np.minimum(expected, 1), shift, classes, probits, weights, on_default)
         unit = _coarse_unit(book, overall, engine)
     with collected() as warnings:
         for b, weight in enumerate(in_band):
@@ -160,14 +174,8 @@ def banded_losses(
             own_pd = np.minimum(
                 pd[b] * np.divide(expected, reached, out=np.ones(len(own)), where=reached > 0), np.nextafter(1, 0)
             )
-            cycle = Cycle(
-                np.where(has_class, own_pd, expected),
-                shift,
-                1.0 * has_class,
-                own,
-                states=-probits[band == b],
-                weights=weight[band == b] / weight.sum(),
-            )
+            own_pd = np.where(has_class, own_pd, expected)
+            cycle = _cycle(own_pd, shift, classes, probits[band == b], weight[band == b], on_default)
             parts.append(engine(replace(book, lgd=lgd, lgd_sd=lgd_sd, lgd_cycle=np.zeros(len(lgd))), cycle, unit))
     for warning in {str(w): w for w in warnings if not isinstance(w, AccuracyWarning) or w.error > _PROMISED}.values():
         warn(warning)
@@ -180,6 +188,24 @@ def banded_losses(
     return LossDistribution(parts[0].name, book, mixed.solution).with_notes(note)
 
 
+def _cycle(pd: Array, shift: Array, classes: Classes, probits: Array, weights: Array, on_default: Array) -> Cycle:
+    """Return the cycle of some states, whose classes' losses `on_default` are given.
+
+    For many rows the engine is far quicker with one column of states. That serves if every class's probit is close to
+    a straight line in their loss-weighted mean, as it is under one factor. Otherwise the shifts are rounded.
+    """
+    has_class, own, weights = classes.of_row >= 0, np.maximum(classes.of_row, 0), weights / weights.sum()
+    if len(pd) > _MOST_EXACT_SHIFTS:
+        share = on_default * (weights @ ndtr(probits)) + np.finfo(float).tiny
+        common, emphasis = probits @ share / share.sum(), weights[:, None] ** _TAIL_EMPHASIS
+        design = np.column_stack([np.ones(len(common)), common])
+        line = np.linalg.lstsq(design * emphasis, probits * emphasis, rcond=None)[0]
+        if np.sqrt(weights @ (probits - design @ line) ** 2) @ share < _STRAIGHT * share.sum():
+            return Cycle(pd, shift + line[0, own], line[1, own] * has_class, 0 * own, None, -common[:, None], weights)
+        shift = _SHIFT_ROUNDING * np.rint(shift / _SHIFT_ROUNDING)
+    return Cycle(pd, shift, 1.0 * has_class, own, None, -probits, weights)
+
+
 def _coarse_unit(book: Book, cycle: Cycle, engine: Engine) -> float | None:
     """Choose a lattice that is quick and exact enough for a concentrated book's many bands, if there is one."""
     performing = ~cycle.defaulted
@@ -188,7 +214,8 @@ def _coarse_unit(book: Book, cycle: Cycle, engine: Engine) -> float | None:
     if defaults.sum() * _UNITS_A_LOAN > _UNITS_BELOW_VAR or typical == 0:
         return None
     with collected():
-        constant = engine(replace(book, lgd_cycle=np.zeros(len(defaults))), cycle, None)
+        rough = max(typical / _UNITS_A_LOAN, total / _MOST_UNITS) if defaults.sum() > 1 else None
+        constant = engine(replace(book, lgd_cycle=np.zeros(len(defaults))), cycle, rough)
     certain = constant.solution.certain_loss
     first_loss = constant.ppf(max(_FIRST_LEVEL, 1 - (1 - _PROMISED) * constant.sf(certain))) - certain  # above 0
     unit = float(first_loss / _UNITS_BELOW_VAR)
@@ -203,7 +230,10 @@ def _bands(book: Book, classes: Classes, states: LgdStates) -> Array:
     mean_loss, own = losses @ on_default, classes.of_row[largest]
     features = np.log([(mean_loss + tiny) / (pds @ on_default + tiny), (losses[:, own] + tiny) / (pds[:, own] + tiny)])
     share = book.obligor_loss[largest] / (book.obligor_loss[largest] + mean_loss + tiny)
-    width = np.minimum(_NARROWEST / (share + tiny) ** _WIDENING, _WIDEST)
+    if len(pandas.unique(book.loss)) <= _FEW_SIZES:
+        width = np.clip(_FOR_ATOMS / (share + tiny), _NARROWEST, _WIDEST)
+    else:
+        width = np.minimum(2 * _NARROWEST / (share + tiny) ** _WIDENING, _WIDEST)
 
     # A state matters by its part in the tail of states or, if single loans decide the tail, in their defaults.
     order = np.argsort(-mean_loss)
@@ -215,23 +245,28 @@ def _bands(book: Book, classes: Classes, states: LgdStates) -> Array:
 
 
 def _shifts(in_band: Array, mean: Array, probits: Array, classes: Classes, expected: Array) -> tuple[Array, Array]:
-    """Return the shift of its class's probits that gives each row its `expected`; and its PD, as bands by rows."""
+    """Return the shift of its class's probits that gives each row its `expected`; and its PD, as bands by rows.
+
+    Both are read from a table, of some shifts about 0 for each class.
+    """
+    rows = np.flatnonzero(classes.of_row >= 0)
+    own, weights = classes.of_row[rows], in_band.sum(axis=1)
+    emphasis = weights[:, None] * mean / (weights @ mean)  # each band's part in a class's mean LGD
+    goal = finite_probit(expected[rows] / (weights @ mean)[own])
+    centre = finite_probit(np.sum(emphasis * (in_band @ ndtr(probits)) / weights[:, None], axis=0))
+    reach = np.full(len(centre), _LEAST_REACH)
+    np.maximum.at(reach, own, _REACH * np.abs(goal - centre[own]))
+    grid = np.linspace(-1, 1, _SHIFTS)[:, None] * reach
+    by_band = np.array([in_band @ ndtr(probits + shifts) / weights[:, None] for shifts in grid])
+    table = finite_probit(np.sum(emphasis * by_band, axis=1))  # shifts by classes
+
+    below = np.clip(sum(values[own] < goal for values in table) - 1, 0, _SHIFTS - 2)
+    low, high = table[below, own], table[below + 1, own]
+    u = np.clip((goal - low) / np.maximum(high - low, np.finfo(float).eps), 0, 1)
     shift, pd = np.where(expected > 0, np.inf, -np.inf), np.tile(expected, (len(in_band), 1))
-    for j in range(probits.shape[1]):
-        rows = np.flatnonzero(classes.of_row == j)
-        goal, scale = (
-            finite_probit(expected[rows] / (mean[:, j] @ in_band.sum(axis=1))),
-            mean[:, j] / (mean[:, j] @ in_band.sum(axis=1)),
-        )
-        weights = scale @ in_band
-        ends = matching_shift(weights, probits[:, [j, j]], ndtr(np.array([goal.min(), goal.max()])))
-        grid = np.linspace(ends[0], ends[1], _SHIFTS if ends[1] > ends[0] else 1)
-        by_state = ndtr(probits[:, j, None] + grid)
-        shift[rows] = np.interp(goal, finite_probit(weights @ by_state), grid)
-        if len(expected) > _MOST_EXACT_SHIFTS:
-            shift[rows] = _SHIFT_ROUNDING * np.rint(shift[rows] / _SHIFT_ROUNDING)
-        for b, by_shift in enumerate(finite_probit(in_band @ by_state / in_band.sum(axis=1, keepdims=True))):
-            pd[b, rows] = ndtr(np.interp(shift[rows], grid, by_shift))
+    shift[rows] = (1 - u) * grid[below, own] + u * grid[below + 1, own]
+    for b, values in enumerate(finite_probit(by_band).swapaxes(0, 1)):
+        pd[b, rows] = ndtr((1 - u) * values[below, own] + u * values[below + 1, own])
     return shift, pd
 
 

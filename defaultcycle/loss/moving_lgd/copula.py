@@ -25,12 +25,14 @@ from defaultcycle.numerics.quadrature import legendre
 from defaultcycle.numerics.roots import bisect
 from defaultcycle.tables.columns import distinct
 
-#: The loss moves faster with the factor than the defaults do, so the nodes allow for so many times their information.
-_DETAIL = 2.0
+#: The most classes. Each takes only a PD in every state, so there can be many.
+_MOST_CLASSES = 512
+#: The nodes allow for this part of the defaults' information about the factor, as on the engine's own banded grid.
+_DETAIL = 0.5
 #: Few loans need few nodes, but each node is an LGD. With the information of so many loans, LGDs differ by under 1%.
-_LEAST_LOANS = 3e4
+_LEAST_LOANS = 1.2e5
 #: Beyond so many loans the nodes get no closer. The loss then differs by about 0.2% from one to the next.
-_MOST_LOANS = 1e7
+_MOST_LOANS = 4e7
 #: The factor's range, beyond which lies 1e-19 of its probability.
 _REACH = 9.0
 #: An integral over the factor has so many panels for each unit of the steepest slope, and so many nodes in each.
@@ -58,7 +60,7 @@ def copula_losses(book: Book, cycle: Cycle, name: str, loss_unit: float | None) 
     if not has_moving_lgds(book, cycle):
         return bernoulli_mixture(book, cycle, name, loss_unit)
     rows = np.flatnonzero(np.isfinite(cycle.a))
-    classes = classes_of(book, rows, np.array([ndtri(cycle.pd[rows]), 2 * cycle.b[rows]]))
+    classes = classes_of(book, rows, np.array([ndtri(cycle.pd[rows]), 2 * cycle.b[rows]]), _MOST_CLASSES)
     typical, loans = cycle.take(classes.representative), classes.sum(book.count)
     z, weights = typical.nodes(loans * np.clip(loans.sum(), _LEAST_LOANS, _MOST_LOANS) / loans.sum(), _DETAIL)
     probits = typical.probits(z)

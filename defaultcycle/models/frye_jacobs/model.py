@@ -3,7 +3,14 @@
     lgd[t] = LGD(p[t]) + e[t],     e normal with the variance sigma2,                                            (1)
 
 where LGD(p) is equation (1) of `defaultcycle.distributions.frye_jacobs`. Its PD and rho are Vasicek's estimates from
-the default rates, and count as known. So the maximum of the likelihood is the least-squares fit of LGD and c.
+the default rates, and its long-run LGD is the history's default-weighted mean,
+
+    LGD = sum_t w[t] lgd[t],     w[t] = p[t] / sum p,                                                            (2)
+
+so that the fit keeps the history's expected loss. Then c is fitted by least squares, with those three as known. With
+J[t] the curve's slope in c, the errors of the two estimates are
+
+    sum_t w[t] e[t]     and     sum_t J[t] e[t] / sum_t J[t]^2.                                                  (3)
 """
 
 from collections.abc import Mapping
@@ -23,7 +30,7 @@ from defaultcycle.models.frye_jacobs.results import FryeJacobsResults
 from defaultcycle.models.inference.estimate import Estimate
 from defaultcycle.models.inference.search import Search
 from defaultcycle.numerics.normal import log_density
-from defaultcycle.numerics.optimize import Evaluation, Optimum, Problem, covariance
+from defaultcycle.numerics.optimize import Evaluation, Optimum, Problem
 from defaultcycle.tables import periods as calendar
 from defaultcycle.tables.columns import Column, listing
 
@@ -115,7 +122,8 @@ class FryeJacobs(Model):
     def period_scores(self, params: Array) -> Array:
         """Return the gradient of each of the `period_terms`."""
         e, variance = self._residuals(params), params[2]
-        return np.column_stack([self._slopes(params) * e[:, None], self._used * (e**2 / variance - 1) / 2]) / variance
+        by_variance = self._used * (e**2 / variance - 1) / 2
+        return np.asarray(np.column_stack([self._slopes(params) * e[:, None], by_variance]) / variance)
 
     def _evaluate(self, params: Array) -> Evaluation:
         """Return the log-likelihood, its gradient, and its expected Hessian, which is that of Gauss and Newton."""
@@ -123,13 +131,44 @@ class FryeJacobs(Model):
         hessian = -linalg.block_diag(slopes.T @ slopes / variance, self._used.sum() / (2 * variance**2))
         return float(self.period_terms(params).sum()), self.period_scores(params).sum(axis=0), hessian
 
-    def _least_squares(self) -> Optimum:
-        bounds = self.problem.lower[:2], self.problem.upper[:2]
-        start = [np.clip(self.endog[self._used].mean(), *np.transpose(bounds)[0]), 1]
+    def _least_squares(self, lgd: float) -> Optimum:
+        """Return the maximum of the likelihood over c and sigma2."""
         found = optimize.least_squares(
-            self._residuals, start, lambda x: -self._slopes(np.append(x, 1)), bounds, "dogbox"
+            lambda c: self._residuals(np.append(lgd, c)),
+            [1.0],
+            bounds=(0, _MOST_CYCLE),
+            method="dogbox",
+            diff_step=_STEP,
         )
-        return self.problem.at(np.append(found.x, max(2 * found.cost / self._used.sum(), _LEAST_VARIANCE)))
+        return self._given(lgd).at(np.array([lgd, *found.x, max(2 * found.cost / self._used.sum(), _LEAST_VARIANCE)]))
+
+    def _given(self, lgd: float) -> Problem:
+        return replace(
+            self.problem, lower=np.append(lgd, self.problem.lower[1:]), upper=np.append(lgd, self.problem.upper[1:])
+        )
+
+    @property
+    def _weights(self) -> Array:
+        """The w[t] of (2)."""
+        return np.asarray(self._used * self.rates / (self._used @ self.rates))
+
+    def _loadings(self, params: Array) -> Array:
+        """Return what each e[t] is multiplied by in (3), as periods by the two estimates."""
+        slope = self._slopes(params)[:, 1]
+        return np.column_stack([self._weights, slope / max(slope @ slope, np.finfo(float).tiny)])
+
+    def influence_by_period(self, estimate: Estimate) -> Array:
+        """Return each period's term of (3), and its part in sigma2. A restricted fit maximises the likelihood."""
+        if estimate.constraints is not None:
+            return super().influence_by_period(estimate)
+        e = self._residuals(estimate.params)
+        of_variance = self._used * (e**2 - estimate.params[2]) / self._used.sum()
+        return np.column_stack([self._loadings(estimate.params) * e[:, None], of_variance])
+
+    def wider_error(self, params: Array) -> float:
+        """Return the standard error of c if the error of the long-run LGD is passed on to it."""
+        of_lgd, of_c = self._loadings(params).T
+        return float(np.sqrt(params[2]) * np.linalg.norm(of_c - (of_c @ self._slopes(params)[:, 0]) * of_lgd))
 
     def predict(self, params: Any, exog: Any = None, **options: Any) -> Any:
         """Give the mean LGD at some default rates, at any parameters.
@@ -166,7 +205,7 @@ class FryeJacobs(Model):
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
     ) -> FryeJacobsResults:
-        """Estimate by least squares, which is maximum likelihood.
+        """Take the default-weighted mean LGD, and estimate ``lgd_cycle`` by least squares.
 
         Parameters
         ----------
@@ -187,12 +226,13 @@ class FryeJacobs(Model):
         return results
 
     def _estimate(self, search: Search) -> Estimate:
-        best = search.maximum(self.problem, self._least_squares)
-        inside = self.problem.inside(best.x)
-        return Estimate(
-            best.x, covariance(best.hessian, inside), {}, best.converged, self._on_boundary(best.x, ~inside)
-        )
+        lgd = float(np.clip(self._weights @ self.endog, _LGD_MARGIN, 1 - _LGD_MARGIN))  # (2)
+        best = search.maximum(self._given(lgd), lambda: self._least_squares(lgd), lambda x: np.append(lgd, x[1:]))
+        loadings, variance, inside = self._loadings(best.x), best.x[2], self.problem.inside(best.x)
+        cov = variance * linalg.block_diag(loadings.T @ loadings, 2 * variance / self._used.sum())  # (3)
+        cov[~inside] = cov[:, ~inside] = np.nan
+        return Estimate(best.x, cov, {}, best.converged, self._on_boundary(best.x, ~inside))
 
     def results(self, estimate: Estimate) -> FryeJacobsResults:
         """Return the results at an `estimate`, be it new or saved."""
-        return FryeJacobsResults(self, estimate, self.curve, self.rates)
+        return FryeJacobsResults(self, estimate, self.curve, self.rates, self.wider_error(estimate.params))

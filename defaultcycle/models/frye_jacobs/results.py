@@ -31,8 +31,9 @@ class FryeJacobsResults(Results):
 
     title = "LGD in the cycle (Frye and Jacobs)"
 
-    def __init__(self, model: Model, estimate: Estimate, curve: LgdCurve, rates: Array) -> None:
+    def __init__(self, model: Model, estimate: Estimate, curve: LgdCurve, rates: Array, wider_error: float) -> None:
         super().__init__(model, estimate)
+        self._wider_error = wider_error
         self._curve, self._rates, self.pd, self.rho = curve, rates, curve.pd, curve.rho
 
     def predict(self, exog: Any = None) -> pandas.Series:
@@ -71,7 +72,8 @@ class FryeJacobsResults(Results):
         notes = [
             "lgd is the default-weighted long-run LGD. lgd_cycle is 0 for a constant LGD, and 1 in Frye and Jacobs's "
             "model.",
-            "PD and rho are Vasicek's estimates from the default rates. The standard errors take them as known.",
+            "PD and rho are Vasicek's estimates from the default rates. The error of lgd_cycle takes them and lgd as "
+            f"known; with the error of lgd it would be {self._wider_error:.2g}.",
         ]
         return [Block.of(table.map("{:.2%}".format).rename_axis("quantile"), "In a downturn")], notes
 

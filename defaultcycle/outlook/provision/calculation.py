@@ -56,7 +56,7 @@ class Risks:
         return read_loans(law, self.frame, self.pd, self.pd_periods)
 
 
-class Batch(NamedTuple):
+class CurveBatch(NamedTuple):
     """The `curves` of some loans, and for each of some `parts` a table of `Curves.table`."""
 
     parts: list[Part]
@@ -127,12 +127,12 @@ class Calculation:
         in_stage_1 = min(self._longest(self.performing & ~for_life), clock.per_year)
         return clock.skipped + int(clock.steps(np.array(max(in_stage_1, self._longest(self.performing & for_life)))))
 
-    def batches(self) -> Iterator[Batch]:
+    def batches(self) -> Iterator[CurveBatch]:
         """Yield some parts with the curves of some loans, until each part has met each performing loan once."""
         if self._kept:
             yield from self._kept
             return
-        kept, size = list[Batch](), 0
+        kept, size = list[CurveBatch](), 0
         for batch in self._new_batches():
             size += sum(table.size for table in batch.tables)
             kept = [*kept, batch] if size <= _MOST_KEPT else []
@@ -140,10 +140,10 @@ class Calculation:
         self._kept.extend(kept)
 
     @cached_property
-    def _kept(self) -> list[Batch]:
+    def _kept(self) -> list[CurveBatch]:
         return []
 
-    def _new_batches(self) -> Iterator[Batch]:
+    def _new_batches(self) -> Iterator[CurveBatch]:
         """Laws that read the same columns divide the loans into the same groups, so they share their `Curves`."""
         performing = np.flatnonzero(self.performing).astype(np.int32)
         by_columns = defaultdict(list)
@@ -155,7 +155,7 @@ class Calculation:
             del loans
             for curves in every:
                 tables = [curves.table(part.law, self.steps, self.reversion, self.terms.clock) for part in parts]
-                yield Batch(parts, curves, tables, [self._uplift(part.law, curves) for part in parts])
+                yield CurveBatch(parts, curves, tables, [self._uplift(part.law, curves) for part in parts])
 
     def _uplift(self, law: Law, curves: Curves) -> Uplift | None:
         """After the outlook, the expected loss given survival reverts in a straight line, as the hazard does."""
@@ -218,7 +218,7 @@ class Calculation:
                 losses[step] += block.curves.to_groups(on_default * block.uplift(uplift, step, len(on_default)))
         return losses
 
-    def by_part(self, batch: Batch) -> Iterator[tuple[Part, Array, Array]]:
+    def by_part(self, batch: CurveBatch) -> Iterator[tuple[Part, Array, Array]]:
         """Yield each part of a batch with its table and its `losses_by_group`, which differ only if LGDs move."""
         losses = None
         for part, table, uplift in zip(batch.parts, batch.tables, batch.uplifts):
@@ -259,7 +259,7 @@ class Calculation:
         return replace(self, terms=terms, risks=risks)
 
 
-def _expected_losses(block: LoanBlock, batch: Batch, weighted: Array) -> Array:
+def _expected_losses(block: LoanBlock, batch: CurveBatch, weighted: Array) -> Array:
     """Compute (E1) for a block. Once no LGD moves any more, the `weighted` marginal PDs serve for all the parts."""
     total, at = np.zeros(len(block.rows)), block.curves.at
     moving_steps = max((len(uplift.table) for uplift in batch.uplifts if uplift), default=0)

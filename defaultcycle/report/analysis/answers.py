@@ -1,6 +1,7 @@
 """The report's three answers: next year's capital, the stress test and the provision."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas
@@ -9,7 +10,7 @@ from defaultcycle.errors import DataError
 from defaultcycle.loss.distribution import LossDistribution
 from defaultcycle.loss.portfolio import Book
 from defaultcycle.outlook import Outlook
-from defaultcycle.outlook.losses import large_portfolio_var
+from defaultcycle.outlook.losses import large_portfolio_var, lgd_uplift
 from defaultcycle.report.analysis.fits import Fit
 from defaultcycle.report.inputs.gather import Inputs
 
@@ -24,6 +25,13 @@ def measures(losses: LossDistribution, level: float) -> dict[str, float]:
         "value_at_risk": losses.value_at_risk(level),
         "expected_shortfall": losses.expected_shortfall(level),
     }
+
+
+def expected_losses(outlook: Outlook, loans: dict[str, Any]) -> pandas.DataFrame:
+    """Return the expected loss as periods by rows, for an outlook of one law and the arguments of its losses."""
+    book, (part,) = Book.read(loans["portfolio"]), outlook.parts
+    uplift = lgd_uplift(part.law, book, loans.get("pd"), loans.get("pd_periods", 1))
+    return outlook.term_structure(kind="marginal", **loans) * (uplift * book.count * book.loss)
 
 
 @dataclass(frozen=True)
@@ -89,7 +97,7 @@ class Stress:
         book, expected = Book.read(fit.loans["portfolio"]), {}
         segment = book.frame["segment"].to_numpy() if "segment" in book.frame else np.full(len(book.frame), "all")
         for name, outlook in outlooks.items():
-            by_loan = outlook.term_structure(kind="marginal", **fit.loans) * (book.count * book.loss)
+            by_loan = expected_losses(outlook, fit.loans)
             expected[name] = by_loan.T.groupby(segment, dropna=False).sum().T
         losses = {name: outlook.loss_distribution(**fit.loans) for name, outlook in outlooks.items()}
         return cls(outlooks, pandas.Series(inputs.weights, list(outlooks)), losses, expected)

@@ -46,7 +46,11 @@ def _impossible_losses(analysis: Analysis) -> list[str]:
     """Point out a VaR above the loss that the default of every loan would cause."""
     book = analysis.book
     largest_loss = float(book.loss @ book.count)
-    if book.lgd_sd.any() or not (analysis.challengers["value_at_risk"] > largest_loss * _GRID_ROUNDING).any():
+    if (
+        book.lgd_sd.any()
+        or book.lgds_move
+        or not (analysis.challengers["value_at_risk"] > largest_loss * _GRID_ROUNDING).any()
+    ):
         return []
     return [
         f"Some VaRs exceed the largest possible loss, {brief(largest_loss)}: in the Poisson mixtures a loan can "

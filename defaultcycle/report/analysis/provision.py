@@ -22,6 +22,9 @@ class Provision:
     ecl: ExpectedCreditLoss
     stages: pandas.DataFrame | None
     movement: Movement | None
+    #: The outlook and its arguments, from which the `ecl` came.
+    outlook: Outlook
+    loans: dict[str, Any]
 
     @classmethod
     def of(cls, model: str, outlook: Outlook, loans: dict[str, Any], flags: dict[str, Any]) -> "Provision":
@@ -45,7 +48,14 @@ class Provision:
             ids = column(book.frame, "id")
             ids.refuse(book.frame["id"].duplicated().to_numpy(), "a movement matches loans by id; give each its own")
         ecl = outlook.expected_credit_loss(**loans)
-        return cls(model, ecl, stages, ecl.movement(load_provision(flags["previous"])) if "previous" in flags else None)
+        return cls(
+            model,
+            ecl,
+            stages,
+            ecl.movement(load_provision(flags["previous"])) if "previous" in flags else None,
+            outlook,
+            loans,
+        )
 
     @property
     def by_reason(self) -> pandas.DataFrame | None:

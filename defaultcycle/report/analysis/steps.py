@@ -6,7 +6,7 @@ the provision and the diagnostics. A step that does not apply is left out with i
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,7 @@ from defaultcycle.report.analysis.answers import Answer, Stress
 from defaultcycle.report.analysis.backtests import windows_of
 from defaultcycle.report.analysis.choice import best_specification, ranked
 from defaultcycle.report.analysis.fits import BASE, MODELS, Fit, Fits, autoregression, check_signs
+from defaultcycle.report.analysis.lgd_effect import lgd_effect, with_constant_lgds
 from defaultcycle.report.analysis.provision import Provision
 from defaultcycle.report.inputs.gather import Inputs, gather, with_guesses
 from defaultcycle.report.options import SPECIFICATIONS, Options
@@ -61,6 +62,8 @@ class Analysis:
     provision: Provision | None = None
     #: The answer's VaR without name concentration.
     granular_var: float | None = None
+    #: The main figures with constant LGDs and with moving ones, if the portfolio has any of those.
+    lgd_effect: pandas.DataFrame | None = None
     diagnostics: pandas.DataFrame | None = None
     influence: pandas.DataFrame | None = None
     answer: Answer = field(init=False)
@@ -243,6 +246,9 @@ class Analysis:
         results = self.answer.fit.results
         with self._step("The contributions", fatal=True):
             self.shares = self.answer.shares(self.options.level)
+        if self.book.lgds_move:
+            with self._step("The effect of lgd_cycle"):
+                self.lgd_effect = lgd_effect(self.answer, self.stress, self.provision, self.fits, self.options.level)
         with self._step("The large-portfolio figure"):
             self.granular_var = self.answer.without_concentration(self.options.level)
         with self._step(f"{self.answer.model}'s diagnostics"):
@@ -278,16 +284,23 @@ class Analysis:
         table = self.ahead.summary_frame().assign(cumulative=self.ahead.term_structure().to_numpy().ravel())
         return table.rename_axis(["period", *table.index.names[1:]])
 
-    def _table(self, losses: dict[str, LossDistribution]) -> pandas.DataFrame:
+    def _table(self, losses: dict[str, LossDistribution], steps: int) -> pandas.DataFrame:
         """Return `validation.compare`'s table, with the portfolio's PD: the loans', weighted by loss on default."""
         table = side_by_side({name: self.fits[name].results for name in losses}, losses, self.options.level)
-        table.insert(0, "pd", table["expected_loss"] / (self.book.loss @ self.book.count or np.nan))
+        expected = table["expected_loss"]
+        if self.book.lgds_move:  # The PD leaves out what the LGDs add.
+            with collected():
+                fits = {
+                    name: replace(self.fits[name], loans=with_constant_lgds(self.fits[name].loans)) for name in losses
+                }
+                expected = pandas.Series({name: fit.losses(steps).mean() for name, fit in fits.items()})
+        table.insert(0, "pd", expected / (self.book.loss @ self.book.count or np.nan))
         return table
 
     @cached_property
     def challengers(self) -> pandas.DataFrame:
         """Every model's next year."""
-        return self._table(self.losses)
+        return self._table(self.losses, self.inputs.year)
 
     @cached_property
     def one_period_backtests(self) -> dict[str, Backtest]:
@@ -312,7 +325,7 @@ class Analysis:
                 is_answer = annual and name == self.answer.model and self.answer.with_error
                 uncertain = self.answer.losses if is_answer else fit.losses(1, uncertainty=True)
                 with_error[name] = uncertain.value_at_risk(self.options.level)
-        return self._table(losses).assign(value_at_risk_with_estimation_error=pandas.Series(with_error, dtype=float))
+        return self._table(losses, 1).assign(value_at_risk_with_estimation_error=pandas.Series(with_error, dtype=float))
 
 
 def _shows_seasons(fits: Fits) -> bool:

@@ -1,5 +1,6 @@
 """Checks for sense. They look at the inputs as they were read, so they catch a misreading whatever its cause."""
 
+import re
 from difflib import get_close_matches
 from itertools import combinations
 
@@ -15,6 +16,8 @@ from defaultcycle.tables.schema import PROVISION, ROLES
 
 #: Columns that may name a borrower.
 _BORROWERS = ("customer", "customer_id", "borrower", "borrower_id", "counterparty", "counterparty_id")
+#: Names of rates of losses, and not of defaults.
+_CHARGE_OFFS = re.compile(r"charge_?off|write_?off|loss_rate|(^|_)nco(_|$)")
 #: A name this much like one of ours, by difflib's ratio, is a slip: one wrong letter in six.
 _MISSPELT = 0.83
 #: A last period is suspect if it has less than this share of the obligors before it, or of the lowest earlier rate.
@@ -154,6 +157,14 @@ def check_portfolio(book: pandas.DataFrame, remarks: Remarks) -> None:
             remarks.unused(
                 alike[0], f"{without}. To use the portfolio's {alike[0]!r}, pass --column {name}={alike[0]}."
             )
+    history = remarks.file("history")
+    of_losses = [name for name in history.columns_as("default_rate") if _CHARGE_OFFS.search(name)]
+    if of_losses and "lgd_cycle" in book and book["lgd_cycle"].astype(bool).any():
+        remarks.doubt(
+            "lgd_cycle",
+            f"The history's {of_losses[0]!r} sounds like a rate of losses, which holds the LGD's cycle already. The "
+            "portfolio's lgd_cycle then counts it twice; set it to 0.",
+        )
     units = dict(record.taken.values())
     numbers = book.select_dtypes("number")
     if (

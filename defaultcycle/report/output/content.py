@@ -102,6 +102,7 @@ class Content:
         sections = [
             *_stress(analysis),
             *_provision(analysis),
+            *_lgd_cycle(analysis),
             _risk(analysis),
             _trust(analysis, found),
             *_reading(analysis),
@@ -224,6 +225,24 @@ def _provision(analysis: Analysis) -> list[Section]:
         f"It is as of {ecl.as_of:%Y-%m-%d}."
     )
     return [Section("provision", "The provision", [lead], tables, notes)]
+
+
+def _lgd_cycle(analysis: Analysis) -> list[Section]:
+    """Return the section on what moving LGDs add, or none if they are constant."""
+    if (effect := analysis.lgd_effect) is None:
+        return []
+    added = effect["added"]
+    parts = [f"{brief(added.iloc[2])} to next year's capital"]
+    if analysis.stress is not None:
+        parts.append(
+            f"up to {brief(added[added.index.str.startswith('Expected')].max())} to a scenario's expected loss"
+        )
+    if analysis.provision is not None:
+        parts.append(f"{brief(added['Provision'])} to the provision")
+    lead = f"LGDs move with the default rate (lgd_cycle). That adds {', and '.join(parts)}."
+    note = "The long-run expected loss stays PD times LGD, so in a calm year LGDs are below their long-run level."
+    table = Table.of_money("With constant LGDs, and with moving ones", effect)
+    return [Section("lgd", "LGD in the cycle", [lead], [table], [note])]
 
 
 def _risk(analysis: Analysis) -> Section:

@@ -46,7 +46,7 @@ def _record(content: Content) -> list[str]:
 def as_brief(content: Content, analysis: Analysis) -> str:
     """Return the answer alone as text, with its cautions, notes and sources."""
     sources = [f"{role.capitalize()}: {source}" for role, source in analysis.inputs.sources.items()]
-    leads = [section.lead[0] for section in content.sections if section.key in ("stress", "provision")]
+    leads = [section.lead[0] for section in content.sections if section.key in ("stress", "provision", "lgd")]
     return str(_answer(content, *leads, *_notes(content), *sources))
 
 
@@ -125,6 +125,7 @@ def as_json(content: Content, analysis: Analysis) -> str:
         "stress": _stress(analysis),
         "stress_track_record": track_record.as_values(analysis.stress_record),
         "provision": _provision(analysis),
+        "lgd_cycle": analysis.lgd_effect,
         "models": analysis.comparison,
         "assumptions": {name: fit.view for name, fit in analysis.fits.items()},
         "parameters": {name: fit.estimates for name, fit in analysis.fits.items()},

@@ -10,6 +10,7 @@ import numpy as np
 import pandas
 
 from defaultcycle.errors import require
+from defaultcycle.report.analysis.answers import expected_losses
 from defaultcycle.report.analysis.steps import Analysis
 from defaultcycle.report.output.content import Content, Table
 
@@ -78,7 +79,7 @@ def _loans(analysis: Analysis) -> Iterator[Table]:
     """Each row of the portfolio with its expected loss, its contribution to ES, and any provision."""
     answer, book = analysis.answer, analysis.book
     pd = answer.outlook.term_structure(**answer.fit.loans).to_numpy()[-1]
-    found = {"pd_next_year": pd, "expected_loss": pd * book.loss * book.count}
+    found = {"pd_next_year": pd, "expected_loss": expected_losses(answer.outlook, answer.fit.loans).sum().to_numpy()}
     found["es_contribution"] = answer.losses.contributions(analysis.options.level).to_numpy()
     if analysis.provision is not None:
         found |= {name: analysis.provision.ecl.table[name].to_numpy() for name in ("ecl", "ecl_12m", "ecl_lifetime")}
