@@ -228,7 +228,19 @@ def sampling(pool):
     print(f"\n100,000 loans, 100,000 draws: {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB at the peak")
 
 
-PARTS = {part.__name__: part for part in (coverage, robust_errors, log_scores, second_order, sampling)}
+def _covered_in_migrations(seed):
+    table = oracles.migrations_with_macro(seed)
+    model = dc.VasicekMigration.from_formula("rating_to ~ rating_from + macro", table, period="year", count="count")
+    low, high = model.fit().conf_int().loc[["macro", "rho"]].to_numpy().T
+    return (low < [0.15, 0.05]) & (high > [0.15, 0.05])
+
+
+def macro_migrations(executor):
+    macro, rho = np.mean(list(executor.map(_covered_in_migrations, range(1000))), axis=0)
+    print(f"VasicekMigration, 30 periods: 95% intervals cover the macro term {macro:.1%}, and rho {rho:.1%}")
+
+
+PARTS = {p.__name__: p for p in (coverage, robust_errors, log_scores, second_order, sampling, macro_migrations)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

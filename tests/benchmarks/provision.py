@@ -91,7 +91,7 @@ def compare_stages(outlook, book):
             staging.assign_stage(
                 x.dpd,
                 is_defaulted=x.dpd > 90,
-                sicr_triggered=sicr(now, x.first, x.dpd, relative_threshold=1, absolute_threshold=9),
+                sicr_triggered=sicr(now, x.first, x.dpd, relative_threshold=2, absolute_threshold=9),
             )
         )
         for x, now in zip(book.itertuples(), yearly, strict=True)

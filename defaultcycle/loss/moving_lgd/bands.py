@@ -54,6 +54,8 @@ _FEW_SIZES, _FOR_ATOMS = 8, 0.0006
 _NEGLIGIBLE_SHARE = 0.05
 #: The states are resolved from the median to this tail probability, a tenth of the last that is promised.
 _SMALLEST_TAIL = 1e-4
+#: A state below this probability is left out. The engines add up states' weights, in which it would be lost.
+_IMPOSSIBLE = 1e-13
 #: The most bands, each of which takes a run of the engine.
 _MOST_BANDS = 96
 #: So many rows have a random LGD, since each takes a transform. The others' V is under 0.3% of the variance.
@@ -146,7 +148,7 @@ def banded_losses(
     book: Book, classes: Classes, states: LgdStates, expected: Array, engine: Engine, loss_unit: float | None
 ) -> LossDistribution:
     """Mix the bands' distributions. `expected` is each row's mean of p m, which is 0 or 1 for a row without a class."""
-    weights, pds, losses, squares = states
+    weights, pds, losses, squares = states = LgdStates(*(values[states.weights > _IMPOSSIBLE] for values in states))
     band = _bands(book, classes, states)
     in_band = np.array([weights * (band == b) for b in range(band.max() + 1)])
     defaults = in_band @ pds + np.finfo(float).tiny
