@@ -24,8 +24,8 @@ def headings(cells: Any, at: int, start: int, merged: Mapping[tuple[int, int], A
     A column is named by its cell in that row. If that is blank, or another column has it too, the rows next to it join
     in. A percent sign anywhere above the column becomes part of its title.
     """
-    top = at
-    while top > 0 and _groups_columns(cells[top - 1], cells[at]):
+    top, first = at, int((cells[at:] != "").any(axis=0).argmax())
+    while top > 0 and _groups_columns(cells[top - 1, first:], cells[at, first:]):
         top -= 1
     rows = {
         row: [merged.get((row, column), cell) for column, cell in enumerate(cells[row])] for row in range(top, start)
@@ -49,8 +49,7 @@ def headings(cells: Any, at: int, start: int, merged: Mapping[tuple[int, int], A
 
 def _groups_columns(row: Any, names: Any) -> bool:
     """Whether a row above the names belongs to the header. A title starts in the table's first column, and does not."""
-    first = min(column for column, pair in enumerate(zip(row, names)) if any(cell != "" for cell in pair))
-    return any(cell != "" for cell in row[first + 1 :]) and (row[first] == "" or names[first] == "")
+    return any(cell != "" for cell in row[1:]) and (row[0] == "" or names[0] == "")
 
 
 def _spread(row: list[Any], below: list[Any], is_above_names: bool) -> list[Any]:

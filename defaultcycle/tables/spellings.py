@@ -242,6 +242,12 @@ def unambiguous(
         return []
     if len(texts) >= _FEWEST_PACKED_QUARTERS and all(re.fullmatch(r"(19|20)\d\d[1-4]", text) for text in texts):
         return [f"{text[:4]}Q{text[4]}" for text in texts]
+    if len(texts) >= _FEWEST_PACKED_QUARTERS and all(
+        re.fullmatch(r"(0?[1-9]|1[0-2])(19|20)\d\d", text) for text in texts
+    ):
+        months = np.unique([12 * int(text[-4:]) + int(text[:-4]) for text in texts])
+        if set(np.diff(months)) in ({1}, {3}):  # 11987 is January, and no serial number, if the months run on.
+            return [f"{text[-4:]}-{text[:-4]:0>2}" for text in texts]
     place = place or (lambda at: f"Column {name!r} has {texts[at]!r}")
     return _ordered(_with_centuries(by_name(name, [unpacked(text) for text in texts])), dayfirst, place, remedy)
 

@@ -176,3 +176,10 @@ def test_a_label_means_the_same_in_a_file_an_index_and_a_column(tmp_path, labels
         dc.Outlook.from_paths(table.set_index("period")["rate"]).periods,
     ]
     assert [str(periods[0]) for periods in found] == [first] * 3
+
+
+def test_two_published_layouts(reference):
+    months = dc.read_table(reference / "histories" / "canada_bankruptcy_monthly.csv").index
+    assert (str(months[0]), str(months[-1]), len(months)) == ("1987-01", "2010-12", 288)
+    loans = dc.read_table(reference / "files" / "thailand_npl_raw.csv")
+    assert {"jun_1998_amount", "jun_1998_pct_to_total_loans"} <= set(loans.columns)

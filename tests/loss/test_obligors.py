@@ -147,6 +147,6 @@ def test_labels():
     assert_allclose(Book.read(BOOK).obligor_loss, np.array([16, 5, 3, 8, 1])[OWNER])
     blank = pd.DataFrame({"exposure": [1, 2, 4, 8], "obligor": ["", "", " ", pd.NA]})
     assert_allclose(Book.read(blank).obligor_loss, blank.exposure)
-    for misspelt in (BOOK.rename(columns={"obligor": "Obligor"}), BOOK.set_index("obligor").rename_axis("OBLIGOR")):
-        with pytest.raises(dc.DataError, match="rename it to 'obligor'"):
-            Book.read(misspelt)
+    assert_allclose(Book.read(BOOK.rename(columns={"obligor": "Obligor"})).obligor_loss, Book.read(BOOK).obligor_loss)
+    with pytest.raises(dc.DataError, match="rename it to 'obligor'"):
+        Book.read(BOOK.set_index("obligor").rename_axis("OBLIGOR"))

@@ -41,7 +41,8 @@ def spoil(case, name, value):
 def test_every_model_has_a_case():
     exported = (getattr(dc, name) for name in dc.__all__)
     models = {item for item in exported if isinstance(item, type) and issubclass(item, LikelihoodModel)}
-    assert models == {case.model for case in CASES.values()}
+    # The cases take any regressors, and forecast defaults. FryeJacobs does neither, and has tests of its own.
+    assert models == {case.model for case in CASES.values()} | {dc.FryeJacobs}
 
 
 @every

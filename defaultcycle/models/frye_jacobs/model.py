@@ -28,6 +28,7 @@ from defaultcycle.models.base.sample import Sample
 from defaultcycle.models.frye_jacobs.curve import LgdCurve
 from defaultcycle.models.frye_jacobs.results import FryeJacobsResults
 from defaultcycle.models.inference.estimate import Estimate
+from defaultcycle.models.inference.restrictions import Restrictions
 from defaultcycle.models.inference.search import Search
 from defaultcycle.numerics.normal import log_density
 from defaultcycle.numerics.optimize import Evaluation, Optimum, Problem
@@ -126,10 +127,7 @@ class FryeJacobs(Model):
         return np.asarray(np.column_stack([self._slopes(params) * e[:, None], by_variance]) / variance)
 
     def _evaluate(self, params: Array) -> Evaluation:
-        """Return the log-likelihood, its gradient, and its expected Hessian, which is that of Gauss and Newton."""
-        slopes, variance = self._slopes(params), params[2]
-        hessian = -linalg.block_diag(slopes.T @ slopes / variance, self._used.sum() / (2 * variance**2))
-        return float(self.period_terms(params).sum()), self.period_scores(params).sum(axis=0), hessian
+        return float(self.period_terms(params).sum()), self.period_scores(params).sum(axis=0), None
 
     def _least_squares(self, lgd: float) -> Optimum:
         """Return the maximum of the likelihood over c and sigma2."""
@@ -232,6 +230,15 @@ class FryeJacobs(Model):
         cov = variance * linalg.block_diag(loadings.T @ loadings, 2 * variance / self._used.sum())  # (3)
         cov[~inside] = cov[:, ~inside] = np.nan
         return Estimate(best.x, cov, {}, best.converged, self._on_boundary(best.x, ~inside))
+
+    def _restricted_estimate(self, restrictions: Restrictions, search: Search, **options: Any) -> Estimate:
+        """Keep (2), unless the restrictions are on the long-run LGD itself."""
+        free = self._estimate(Search())
+        if restrictions.matrix[:, 0].any():
+            return self._restricted_maximum(self.problem, restrictions, search, free)
+        held = Restrictions(np.vstack([restrictions.matrix, [1, 0, 0]]), np.append(restrictions.values, free.params[0]))
+        found = self._restricted_maximum(self.problem, held, search, free)
+        return replace(found, cov=found.cov + np.diag([found.params[2] * self._weights @ self._weights, 0, 0]))
 
     def results(self, estimate: Estimate) -> FryeJacobsResults:
         """Return the results at an `estimate`, be it new or saved."""

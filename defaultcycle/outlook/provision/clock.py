@@ -15,7 +15,7 @@ from defaultcycle.files import as_dates
 from defaultcycle.loss.portfolio import Book, Portfolio
 from defaultcycle.outlook.law import MAX_STEPS
 from defaultcycle.tables import periods as calendar
-from defaultcycle.tables.columns import Column, as_frame, column, listing, per_row, show
+from defaultcycle.tables.columns import Column, as_frame, distinct, listing, per_row, show, typed_column
 from defaultcycle.tables.headers import columns_for
 from defaultcycle.tables.schema import BOOK
 
@@ -123,7 +123,8 @@ class Snapshot:
             return cls(portfolio)
         if not (names := columns_for(BOOK["reporting_date"], [*frame.columns, *frame.index.names])):
             return cls(portfolio)
-        given = column(frame, names[0], "the portfolio")
+        code, labels = pandas.factorize(typed_column(frame, names[0], "the portfolio"), use_na_sentinel=False)
+        given = Column(str(names[0]), np.asarray(labels), frame.index[distinct(code)[1]])  # each date's first row
         days = as_dates(given)
         if days is None or np.isnat(days).all():
             if not given.missing().all():
@@ -138,7 +139,7 @@ class Snapshot:
         if len(known) == 1:
             return cls(portfolio, day)
         given.refuse(np.isnat(days), "the tape has several dates, so every row needs its own; fill it in")
-        rows = np.flatnonzero(days == day)
+        rows = np.flatnonzero((days == day)[code])
         message = (
             f"The portfolio has {len(known)} reporting dates. Its {len(rows):,} rows of {day} are used, and the other "
             f"{len(frame) - len(rows):,} are left out."

@@ -249,6 +249,14 @@ def _gathered(options: Options, remarks: Remarks) -> Inputs:
         assert ratings is not None
         history, sources["history"] = ratings.history, f"the defaults in {sources['migrations']}"
     if book is not None:
+        record = remarks.file("portfolio")
+        if options.month_end.keys() & {"previous", "save_provision"} and "portfolio" in options.files:
+            # Rows that were only numbered, for want of an id, cannot be matched from month to month.
+            need(
+                book if set(record.columns_as("id")) <= set(record.columns) else book.drop(columns="id"),
+                "portfolio",
+                "id",
+            )
         book = Snapshot.of(book, read_date("--as-of", options.month_end.get("as_of"))).portfolio
     if book is not None and "segment" not in book and "sector" in book:
         book = book.assign(segment=book["sector"])

@@ -134,7 +134,7 @@ def test_mixture_with_a_continuous_part():
         ({"lgd": [45, 45]}, "'lgd' is 45 in row a"),
         ({"exposure": [1, -1]}, "'exposure' is -1 in row b"),
         ({"count": [1, 1.5]}, "'count' is 1.5 in row b"),
-        ({"LGD": [0.4, 0.4]}, "rename it to 'lgd'"),
+        ({"LGD": [0.4, 45]}, "'lgd' is 45 in row b"),
     ],
 )
 def test_bad_portfolios(change, message):
