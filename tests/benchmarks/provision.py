@@ -47,7 +47,9 @@ def speed():
 
 
 def lgd_cycle():
-    history = dc.datasets.load("us_loan_performance").loc[:"2019"].assign(rate=lambda table: table["nonperforming"] / 4)
+    history = (
+        dc.datasets.load("us_loan_performance").loc[:"2019"].assign(rate=lambda table: table["card_chargeoff"] / 4)
+    )
     outlook, y = dc.VasicekFit.from_formula("rate ~ 1", history.dropna(subset="rate")).fit().outlook(12), yardstick()
     engines = {
         "the copula": (lambda book: dc.loss.gaussian_copula(book, rho=0.15), (20, 1000, 10_000, 100_000)),

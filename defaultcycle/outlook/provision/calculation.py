@@ -134,7 +134,7 @@ class Calculation:
             return
         kept, size = list[CurveBatch](), 0
         for batch in self._new_batches():
-            size += sum(table.size for table in batch.tables)
+            size += sum(table.size for table in batch.tables) + len(batch.curves.rows)
             kept = [*kept, batch] if size <= _MOST_KEPT else []
             yield batch
         self._kept.extend(kept)
