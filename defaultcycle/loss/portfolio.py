@@ -248,8 +248,7 @@ def _check_labels(frame: pandas.DataFrame) -> None:
     if len(currencies) > 1:
         message = (
             f"The portfolio has the currencies {listing(sorted(currencies))}, and its amounts are added up as they "
-            "are. "
-            "Convert them to one; if they are converted already, remove that column."
+            "are. Convert them to one; if they are converted already, remove that column."
         )
         warn(PlausibilityWarning(message, check="currencies"))
     if "obligor" not in frame.columns and "obligor" not in frame.index.names:

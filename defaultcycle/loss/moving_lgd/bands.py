@@ -183,8 +183,7 @@ def banded_losses(
         warn(warning)
     note = (
         f"LGDs move with the cycle (lgd_cycle), in {len(parts)} band{'s' * (len(parts) > 1)} of its states. From 90% "
-        "to "
-        f"99.9%, that leaves VaR and ES within about {_PROMISED:.0%}."
+        f"to 99.9%, that leaves VaR and ES within about {_PROMISED:.0%}."
     )
     mixed = mixture(parts, in_band.sum(axis=1) / weights.sum())
     return LossDistribution(parts[0].name, book, mixed.solution).with_notes(note)

@@ -72,8 +72,7 @@ def age_settings(sample: Sample, name: str | None) -> dict[str, Any]:
         if codes.max() >= _FEWEST_VINTAGES and np.array_equal(codes, codes[example][vintage]):
             message = (
                 f"{other!r} is fixed by the vintage, and age, vintage and date are collinear: a trend in one is a "
-                "trend "
-                "in the other two. Only the formula's shape tells them apart, so read their effects with caution."
+                "trend in the other two. Only the formula's shape tells them apart, so read their effects with caution."
             )
             warn(IdentificationWarning(message, parameters=[name, other]))
     return {"age": name}

@@ -190,6 +190,5 @@ def check_portfolio(book: pandas.DataFrame, remarks: Remarks) -> None:
         remarks.doubt(
             "maturity",
             f"The portfolio's maturities, {listing(np.unique(years), 4)}, are read as years but look like terms in "
-            "months. "
-            "To settle it, name the column maturity_months or maturity_years.",
+            "months. To settle it, name the column maturity_months or maturity_years.",
         )
